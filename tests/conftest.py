@@ -1,0 +1,71 @@
+"""The `xp` fixture, which runs a test on every array library, and the suite's settings."""
+
+import os
+
+import libraries
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, settings
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+settings.register_profile(
+    "quick",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=25,
+    suppress_health_check=list(HealthCheck),
+)
+settings.register_profile(
+    "thorough", settings.get_profile("quick"), derandomize=False, max_examples=500
+)
+settings.load_profile("quick")
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--xp",
+        default="default,gpu",
+        help="array libraries for the xp fixture, separated by commas: "
+        + ", ".join([*libraries.NAMES, *libraries.GROUPS]),
+    )
+
+
+def pytest_configure(config):
+    for marker in (
+        "xp: set on every test that takes the xp fixture",
+        "skip_xp(*names, reason): do not run this test on these array libraries",
+        "only_xp(*names): run this test on these array libraries alone",
+    ):
+        config.addinivalue_line("markers", marker)
+    if unknown := set(_chosen(config)) - set(libraries.NAMES):
+        raise pytest.UsageError(f"--xp: unknown {sorted(unknown)}; known are {libraries.NAMES}")
+
+
+def _chosen(config):
+    words = config.getoption("--xp").split(",")
+    return list(dict.fromkeys(n for word in words for n in libraries.GROUPS.get(word, [word])))
+
+
+def pytest_generate_tests(metafunc):
+    if "xp" not in metafunc.fixturenames:
+        return
+    names = _chosen(metafunc.config)
+    for marker in metafunc.definition.iter_markers("only_xp"):
+        names = [name for name in names if name in marker.args]
+    for marker in metafunc.definition.iter_markers("skip_xp"):
+        names = [name for name in names if name not in marker.args]
+    params = [pytest.param(name, marks=pytest.mark.xp) for name in names]
+    metafunc.parametrize("xp", params, indirect=True)
+
+
+@pytest.fixture
+def xp(request):
+    """Each chosen array library in turn, as a `libraries.Library`."""
+    return libraries.load(request.param)
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
