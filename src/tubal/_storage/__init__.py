@@ -1,0 +1,26 @@
+"""The file format: a versioned, checksummed Zarr v3 group in a zip file, a folder or a store."""
+
+from tubal._storage.chunked import ChunkedArray, check_fits
+from tubal._storage.errors import (
+    CorruptFileError,
+    FileError,
+    ForeignFileError,
+    NewerFileError,
+    TruncatedFileError,
+)
+from tubal._storage.reader import Reader, open_file
+from tubal._storage.writer import Writer, create
+
+__all__ = [
+    "ChunkedArray",
+    "CorruptFileError",
+    "FileError",
+    "ForeignFileError",
+    "NewerFileError",
+    "Reader",
+    "TruncatedFileError",
+    "Writer",
+    "check_fits",
+    "create",
+    "open_file",
+]

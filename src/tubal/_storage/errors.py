@@ -1,0 +1,33 @@
+"""The ways in which a file can be unreadable."""
+
+
+class FileError(ValueError):
+    """The file cannot be read."""
+
+
+class TruncatedFileError(FileError):
+    """The end of the file, or one of its parts, is missing."""
+
+
+class CorruptFileError(FileError):
+    """The file fails a checksum, or contradicts itself."""
+
+
+class ForeignFileError(FileError):
+    """The file was not written by tubal."""
+
+
+class NewerFileError(FileError):
+    """The file needs a later release of tubal."""
+
+
+def truncated(name: str, reason: str) -> TruncatedFileError:
+    return TruncatedFileError(f"{name} is truncated: {reason}; copy or write it again")
+
+
+def corrupt(name: str, reason: str) -> CorruptFileError:
+    return CorruptFileError(f"{name} is corrupt: {reason}; copy or write it again")
+
+
+def foreign(name: str, reason: str) -> ForeignFileError:
+    return ForeignFileError(f"{name} is not a tubal file: {reason}")
