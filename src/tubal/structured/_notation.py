@@ -1,0 +1,211 @@
+"""The products and rearrangements in which the paper is written."""
+
+from collections.abc import Iterable, Sequence
+from math import prod
+from typing import Any
+
+from array_api_compat import device
+
+from ._operands import Array, check_conformable, distinct_axes, operands, positive_int
+
+
+def mode_product(a: Array, matrix: Array, *, axis: int) -> Array:
+    """Multiply every fibre of `a` along one axis by a matrix.
+
+    Parameters
+    ----------
+    a : array
+        A tensor whose `axis` has length ``n``.
+    matrix : array of shape (m, n)
+        The matrix to apply.
+    axis : int
+        Counted from zero, so the paper's mode 2 is ``axis=1``.
+
+    Returns
+    -------
+    array
+        The shape of `a`, with ``m`` in place of ``n``.
+
+    Examples
+    --------
+    >>> from tubal.structured import mode_product
+    >>> mode_product([[1, 2], [3, 4]], [[1, 1]], axis=1)
+    array([[3.],
+           [7.]])
+    """
+    xp, (a, matrix) = operands(1, a=a, matrix=matrix)
+    (axis,) = distinct_axes("axis", (axis,), a.ndim)
+    if matrix.ndim != 2 or matrix.shape[1] != a.shape[axis]:
+        raise ValueError(
+            f"matrix has shape {tuple(matrix.shape)}, but axis {axis} of a, of shape "
+            f"{tuple(a.shape)}, needs one of shape (m, {a.shape[axis]})"
+        )
+    return xp.moveaxis(contract(matrix, a, axes=(1, axis)), 0, axis)
+
+
+def contract(a: Array, b: Array, *, axes: tuple[int | Sequence[int], int | Sequence[int]]) -> Array:
+    """Sum the products of `a` and `b` over pairs of axes: the paper's ⟨A, B⟩.
+
+    Parameters
+    ----------
+    a, b : array
+        Tensors of any order.
+    axes : pair
+        The axes of `a` to sum over, then the matching axes of `b`.
+
+    Returns
+    -------
+    array
+        The other axes of `a`, followed by the other axes of `b`.
+
+    Examples
+    --------
+    >>> from tubal.structured import contract
+    >>> contract(np.ones((2, 3, 4, 3)), np.ones((4, 3, 5)), axes=((2, 3), (0, 1))).shape
+    (2, 3, 5)
+    """
+    xp, (a, b) = operands(1, a=a, b=b)
+    if not isinstance(axes, Sequence) or len(axes) != 2:
+        raise TypeError(f"axes must be a pair, (axes of a, axes of b), got {axes!r}")
+    left, right = (
+        distinct_axes("axes[0]", axes[0], a.ndim),
+        distinct_axes("axes[1]", axes[1], b.ndim),
+    )
+    if [a.shape[i] for i in left] != [b.shape[i] for i in right]:
+        raise ValueError(
+            f"axes={axes!r} must pair axes of equal length, but a has shape {tuple(a.shape)} "
+            f"and b has shape {tuple(b.shape)}"
+        )
+    return xp.tensordot(a, b, axes=(left, right))
+
+
+def facewise(a: Array, b: Array) -> Array:
+    """Multiply matching slices as matrices.
+
+    Parameters
+    ----------
+    a : array of shape (rows, *tube_shape, inner)
+        The left factor.
+    b : array of shape (inner, *tube_shape, columns)
+        The right factor.
+
+    Returns
+    -------
+    array of shape (rows, *tube_shape, columns)
+        Slice ``i`` is ``a[:, i, :] @ b[:, i, :]``.
+
+    Examples
+    --------
+    >>> from tubal.structured import facewise
+    >>> facewise([[[1], [2]]], [[[10], [100]]]).ravel()
+    array([ 10., 200.])
+    """
+    xp, (a, b) = operands(a=a, b=b)
+    check_conformable(a=a, b=b)
+    return xp.moveaxis(xp.moveaxis(a, 0, -2) @ xp.moveaxis(b, 0, -2), -2, 0)
+
+
+def diag(entries: Array, *, axes: Sequence[int] | Sequence[Sequence[int]]) -> Array:
+    """Build a tensor that is zero unless its indices agree along `axes`.
+
+    Parameters
+    ----------
+    entries : array
+        The result's axes in order, with only the first of each group.
+    axes : sequence of int, or several of them
+        Axes of the result on which it is diagonal. ``(0, -1)`` makes every slice a diagonal
+        matrix; ``((1, 4), (2, 5))`` is the paper's ``diag_{{2,5},{3,6}}``.
+
+    Returns
+    -------
+    array
+        It has one more axis than `entries` for each axis of a group but the first.
+
+    Examples
+    --------
+    >>> from tubal.structured import diag
+    >>> diag([[1, 2, 3], [4, 5, 6]], axes=(0, -1))[:, 0, :]
+    array([[1., 0.],
+           [0., 4.]])
+    """
+    xp, (entries,) = operands(1, entries=entries)
+    groups = _groups(axes)
+    order = entries.ndim + sum(len(group) - 1 for group in groups)
+    distinct_axes("axes", [axis for group in groups for axis in group], order)
+    groups = [sorted(axis % order for axis in group) for group in groups]
+    first_of = {axis: group[0] for group in groups for axis in group[1:]}
+
+    lengths = iter(entries.shape)
+    result = xp.reshape(entries, tuple(1 if i in first_of else next(lengths) for i in range(order)))
+    for axis, first in first_of.items():
+        n = result.shape[first]
+        agree = xp.eye(n, dtype=xp.bool, device=device(entries))
+        agree = xp.reshape(agree, tuple(n if i in (first, axis) else 1 for i in range(order)))
+        result = xp.where(agree, result, xp.zeros_like(result))
+    return result
+
+
+def _groups(axes: Any) -> list[list[int]]:
+    if isinstance(axes, Iterable):
+        given = list(axes)
+        nested = all(isinstance(group, Iterable) for group in given)
+        groups = [list(group) for group in given] if nested else [given]
+        if groups and all(len(group) >= 2 for group in groups):
+            return groups
+    raise ValueError(f"axes must be groups of two or more axes, such as (0, -1); got {axes!r}")
+
+
+def unfold(a: Array) -> Array:
+    """Stack the slices into one block column, the last tube mode varying fastest.
+
+    Parameters
+    ----------
+    a : array of shape (rows, *tube_shape, columns)
+        A tensor of ``N`` slices.
+
+    Returns
+    -------
+    array of shape (N * rows, columns)
+        `fold` undoes it.
+
+    Examples
+    --------
+    >>> from tubal.structured import unfold
+    >>> unfold(np.ones((2, 5, 3))).shape
+    (10, 3)
+    """
+    xp, (a,) = operands(a=a)
+    return xp.reshape(xp.moveaxis(a, 0, -2), (prod(a.shape[:-1]), a.shape[-1]))
+
+
+def fold(matrix: Array, tube_shape: int | Sequence[int]) -> Array:
+    """Cut a block column into slices: the inverse of `unfold`.
+
+    Parameters
+    ----------
+    matrix : array of shape (N * rows, columns)
+        The slices, one above another.
+    tube_shape : int or sequence of int
+        The lengths of the tube modes, whose product is ``N``.
+
+    Returns
+    -------
+    array of shape (rows, *tube_shape, columns)
+        The tensor.
+
+    Examples
+    --------
+    >>> from tubal.structured import fold
+    >>> fold(np.ones((10, 3)), 5).shape
+    (2, 5, 3)
+    """
+    xp, (matrix,) = operands(matrix=matrix)
+    lengths = tube_shape if isinstance(tube_shape, Iterable) else (tube_shape,)
+    tubes = tuple(positive_int("each length in tube_shape", n) for n in lengths)
+    rows, spare = divmod(matrix.shape[0], prod(tubes))
+    if matrix.ndim != 2 or spare:
+        raise ValueError(
+            f"matrix has shape {tuple(matrix.shape)}, but tube_shape={tubes} needs one of shape "
+            f"({prod(tubes)} * rows, columns)"
+        )
+    return xp.moveaxis(xp.reshape(matrix, (*tubes, rows, matrix.shape[1])), -2, 0)
