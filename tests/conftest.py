@@ -2,10 +2,11 @@
 
 import os
 
-import libraries
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
+
+import libraries
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 
@@ -49,15 +50,23 @@ def _chosen(config):
 
 
 def pytest_generate_tests(metafunc):
-    if "xp" not in metafunc.fixturenames:
-        return
-    names = _chosen(metafunc.config)
-    for marker in metafunc.definition.iter_markers("only_xp"):
-        names = [name for name in names if name in marker.args]
-    for marker in metafunc.definition.iter_markers("skip_xp"):
-        names = [name for name in names if name not in marker.args]
-    params = [pytest.param(name, marks=pytest.mark.xp) for name in names]
-    metafunc.parametrize("xp", params, indirect=True)
+    if "xp" in metafunc.fixturenames:
+        params = [pytest.param(name, marks=pytest.mark.xp) for name in _chosen(metafunc.config)]
+        metafunc.parametrize("xp", params, indirect=True)
+
+
+def pytest_collection_modifyitems(items):
+    items[:] = filter(_applies, items)
+
+
+def _applies(item):
+    """Whether the marks on a test, or on one of its parameters, allow its array library."""
+    if not item.get_closest_marker("xp"):
+        return True
+    name = item.callspec.params["xp"]
+    return all(name in mark.args for mark in item.iter_markers("only_xp")) and not any(
+        name in mark.args for mark in item.iter_markers("skip_xp")
+    )
 
 
 @pytest.fixture

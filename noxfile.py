@@ -1,0 +1,131 @@
+"""Development tasks. `nox` runs lint, types and tests; `nox --list` shows the others."""
+
+import sys
+import tempfile
+from pathlib import Path
+
+import nox
+
+nox.needs_version = ">=2025.2.9"
+nox.options.sessions = ["lint", "types", "tests"]
+nox.options.reuse_existing_virtualenvs = True
+
+ROOT = Path(__file__).parent
+PYPROJECT = nox.project.load_toml(ROOT / "pyproject.toml")
+BENCHMARKS = ROOT / "tests" / "benchmarks"
+
+
+def install(session, *groups, also=()):
+    """Install the checkout with every extra but CUDA, and these dependency groups."""
+    session.install("-e", ".[all]", *nox.project.dependency_groups(PYPROJECT, *groups), *also)
+
+
+def pytest(session, *options):
+    # The workers already fill the cores.
+    threads = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
+    parallel = ["--numprocesses=auto", "--maxprocesses=8", "--dist=worksteal"]
+    session.run("pytest", "-q", *parallel, *options, env=threads)
+
+
+@nox.session
+def lint(session):
+    """Check the style, the format and the direction of imports."""
+    session.install(*nox.project.dependency_groups(PYPROJECT, "lint"))
+    session.run("ruff", "check")
+    session.run("ruff", "format", "--check")
+    session.run("lint-imports", "--no-cache", env={"PYTHONPATH": "src"})
+
+
+@nox.session
+def types(session):
+    """Check the source with strict mypy, and the types that a user's code sees."""
+    install(session, "types")
+    session.run("mypy", *session.posargs)
+
+
+@nox.session
+def tests(session):
+    """Run the tests and every doc sample. Arguments after -- go to pytest."""
+    install(session, "test")
+    pytest(session, *session.posargs)
+
+
+@nox.session
+def frameworks(session):
+    """Run the tests of the xp fixture on PyTorch and JAX, on the CPU."""
+    install(session, "test", "frameworks")
+    session.env["JAX_PLATFORMS"] = "cpu"
+    pytest(session, "-m", "xp", "--xp=frameworks", *session.posargs)
+
+
+@nox.session
+def gpu(session):
+    """Run the tests and a benchmark on CuPy and CUDA PyTorch: nox -s gpu -- [cuda12|cuda13]."""
+    extra, *options = session.posargs or ["cuda12"]
+    if extra not in ("cuda12", "cuda13"):
+        session.error(f"the first argument must be cuda12 or cuda13, not {extra!r}")
+    install(session, "test", also=PYPROJECT["project"]["optional-dependencies"][extra])
+    # Without this check, a missing GPU would skip every test and pass.
+    session.run("python", "-c", "import cupy, sys; cupy.is_available() or sys.exit('no GPU found')")
+    session.install("torch")
+    session.run("pytest", "-q", "-rs", "-m", "xp", "--xp=gpu", *options)
+    session.run("python", BENCHMARKS / "gpu.py")
+
+
+@nox.session
+def coverage(session):
+    """Run the tests, and fail below 95% branch coverage."""
+    install(session, "test")
+    pytest(session, "--cov", *session.posargs)
+
+
+@nox.session(python="3.11")
+def lowest(session):
+    """Run the tests with the lowest version of each dependency that pyproject.toml allows."""
+    project = PYPROJECT["project"]
+    extras = [
+        names for extra, names in project["optional-dependencies"].items() if "cuda" not in extra
+    ]
+    required = [name for names in (project["dependencies"], *extras) for name in names]
+    install(session, "test", also=[name.replace(">=", "==") for name in required if ">=" in name])
+    pytest(session, *session.posargs)
+
+
+@nox.session
+def bench(session):
+    """Run tests/benchmarks/TOPIC.py, by default speed: nox -s bench -- [TOPIC] [options]."""
+    options = list(session.posargs)
+    topic = options.pop(0) if options and not options[0].startswith("-") else "speed"
+    topics = sorted(path.stem for path in BENCHMARKS.glob("[!_]*.py"))
+    if topic not in topics:
+        session.error(f"unknown benchmark {topic!r}; the topics are {', '.join(topics)}")
+    install(session, "bench")
+    session.run("python", BENCHMARKS / f"{topic}.py", *options)
+
+
+@nox.session
+def docs(session):
+    """Build the manual into docs/_build/html, with warnings as errors."""
+    install(session, "docs")
+    session.run("sphinx-build", "-W", "--keep-going", "docs", "docs/_build/html", *session.posargs)
+
+
+@nox.session
+def package(session):
+    """Install the wheel, the sdist and the last commit, each in a new environment, and use them."""
+    session.install("build")
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        session.run("python", "-m", "build", "--outdir", folder, silent=True)
+        sources = [
+            (next(folder.glob("*.whl")), "bare"),
+            (next(folder.glob("*.tar.gz")), "bare"),
+            (f"tubal[all] @ git+{ROOT.as_uri()}", "all"),
+        ]
+        for number, (source, extras) in enumerate(sources):
+            environment = folder / f"environment-{number}"
+            python = environment / ("Scripts" if sys.platform == "win32" else "bin") / "python"
+            session.run("python", "-m", "venv", environment)
+            session.run(python, "-m", "pip", "install", source, external=True, silent=True)
+            with session.chdir(environment):
+                session.run(python, "-I", ROOT / "tests" / "installed.py", extras, external=True)
