@@ -1,1 +1,31 @@
-"""Tensor-tensor algebra."""
+"""Tensor-tensor algebra: the cosine product, the t-product and their SVDs, at any order."""
+
+from tubal._algebra.factorisations import eigh, qr, shrink
+from tubal._algebra.inverses import inv, lstsq, pinv, solve
+from tubal._algebra.products import eye, matmul, transpose
+from tubal._algebra.spectra import from_spectrum, multirank, norm, svdvals, to_spectrum, tubal_rank
+from tubal._decomposition import Decomposition, load, svd
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Decomposition",
+    "eigh",
+    "eye",
+    "from_spectrum",
+    "inv",
+    "load",
+    "lstsq",
+    "matmul",
+    "multirank",
+    "norm",
+    "pinv",
+    "qr",
+    "shrink",
+    "solve",
+    "svd",
+    "svdvals",
+    "to_spectrum",
+    "transpose",
+    "tubal_rank",
+]

@@ -1,0 +1,1 @@
+"""The algebra. Every operation is: to slices, a matrix kernel, and back."""

@@ -1,0 +1,212 @@
+"""Inverses and linear systems."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from tubal._algebra.spectra import relative_cut
+from tubal._arguments import Operands, operands
+from tubal._arguments.transforms import Axes, Transform
+from tubal._arrays import (
+    Array,
+    ArrayT,
+    Host,
+    Nested,
+    identity,
+    is_traced,
+    namespace,
+    nonzero_or_one,
+    to_host,
+)
+from tubal._kernels.accuracy import require_finite
+from tubal._kernels.components import Components
+from tubal._kernels.packing import Packing
+from tubal._kernels.svd import Solver
+from tubal._primitives import Primitives
+
+
+def inv(a: ArrayT | Nested, *, transform: Transform = "cosine", axes: Axes = (0, -1)) -> ArrayT:
+    """The inverse of ``a`` under the product.
+
+    Parameters
+    ----------
+    a : array
+        With as many rows as columns.
+    transform, axes
+        As in `matmul`.
+
+    Raises
+    ------
+    numpy.linalg.LinAlgError
+        If a slice is singular, by the default rule of `multirank`.
+
+    Examples
+    --------
+    >>> a = np.random.default_rng(0).normal(size=(3, 4, 3))
+    >>> np.allclose(tubal.matmul(a, tubal.inv(a)), tubal.eye(3, (4,)))
+    True
+    """
+    on = operands(transform, axes, a=a)
+    require_square(on, "inv", "pinv")
+
+    def invert(x: Array, ops: Primitives) -> Array:
+        return ops.solve(x, namespace(x).broadcast_to(identity(x.shape[1], x), x.shape))
+
+    (x,) = on.backend.map(invert, _invertible(on), results=[(on.matrix_shape(), on.stack_dtype)])
+    inverse: ArrayT = on.back(x, -2)
+    return inverse
+
+
+def solve(
+    a: ArrayT | Nested,
+    b: ArrayT | Nested,
+    *,
+    transform: Transform = "cosine",
+    axes: Axes = (0, -1),
+) -> ArrayT:
+    """The ``x`` for which ``a ⋆ x = b``.
+
+    Parameters
+    ----------
+    a, b : array
+        ``a`` is square, and ``b`` has its rows and tube shape.
+    transform, axes
+        As in `matmul`.
+
+    Raises
+    ------
+    numpy.linalg.LinAlgError
+        If a slice is singular, by the default rule of `multirank`.
+
+    Examples
+    --------
+    >>> a, b = np.random.default_rng(0).normal(size=(2, 3, 4, 3))
+    >>> np.allclose(tubal.matmul(a, tubal.solve(a, b)), b)
+    True
+    """
+    on = operands(transform, axes, a=a, b=b)
+    require_square(on, "solve", "lstsq")
+    on.require_matching(0, "the same number of rows")
+    on.reserve(*on.matrix_shape(1))
+
+    def divide(y: Array, x: Array, ops: Primitives) -> Array:
+        return ops.solve(x, require_finite(y))
+
+    solution: ArrayT = on.back(on.backend.map_columns(divide, on.slices(1), _invertible(on)), -1)
+    return solution
+
+
+def pinv(
+    a: ArrayT | Nested,
+    *,
+    rtol: float | None = None,
+    transform: Transform = "cosine",
+    axes: Axes = (0, -1),
+) -> ArrayT:
+    """The Moore–Penrose pseudo-inverse under the product.
+
+    Parameters
+    ----------
+    a : array
+    rtol, transform, axes
+        As in `multirank`.
+
+    Examples
+    --------
+    >>> a = np.random.default_rng(0).normal(size=(5, 4, 2))
+    >>> np.allclose(tubal.matmul(tubal.pinv(a), a), tubal.eye(2, (4,)))
+    True
+    """
+    on = operands(transform, axes, a=a)
+    inverse: ArrayT = on.back(_pseudo_inverse(on, rtol), -2)
+    return inverse
+
+
+def lstsq(
+    a: ArrayT | Nested,
+    b: ArrayT | Nested,
+    *,
+    rtol: float | None = None,
+    transform: Transform = "cosine",
+    axes: Axes = (0, -1),
+) -> ArrayT:
+    """The smallest ``x`` that minimises ``‖a ⋆ x − b‖``.
+
+    Parameters
+    ----------
+    a, b : array
+        With the same rows and tube shape.
+    rtol, transform, axes
+        As in `multirank`.
+
+    Examples
+    --------
+    >>> a, x = np.random.default_rng(0).normal(size=(5, 4, 2)), np.ones((2, 4, 1))
+    >>> np.allclose(tubal.lstsq(a, tubal.matmul(a, x)), x)
+    True
+    """
+    on = operands(transform, axes, a=a, b=b)
+    on.require_matching(0, "the same number of rows")
+    on.reserve(on.matrix_shape(0)[1], on.matrix_shape(1)[1])
+    y = on.backend.apply(require_finite, on.slices(1), dtype=on.stack_dtype)
+    solution: ArrayT = on.back(
+        on.backend.matmul(_pseudo_inverse(on, rtol), y, 1 / on.frame.weights)
+    )
+    return solution
+
+
+def require_square(on: Operands, name: str, instead: str) -> None:
+    """Refuse an array whose slices are not square."""
+    rows, columns = on.matrix_shape()
+    if rows != columns:
+        raise ValueError(
+            f"{name} needs as many rows as columns, but a has shape {tuple(on.arrays[0].shape)} "
+            f"with axes={on.frame.axes}: check axes, or use {instead}"
+        )
+
+
+def _invertible(on: Operands) -> Array:
+    """The stack of ``a``, once none of its slices has turned out singular."""
+    backend, tube_shape, cut = on.backend, on.frame.tube_shape, relative_cut(on, None)
+
+    def check(sigma: Array, largest: Array, index: Host, _: object) -> Array:
+        smallest = sigma[:, -1]
+        if not is_traced(smallest) and (singular := to_host(smallest <= cut * largest)).any():
+            where = tuple(map(int, np.unravel_index(index[singular.argmax()], tube_shape)))
+            raise np.linalg.LinAlgError(
+                f"slice {where} of the transformed array is singular: "
+                "use pinv or lstsq, or see multirank for the rank of each slice"
+            )
+        return smallest
+
+    x = on.slices()
+    sigma = backend.singular_values(x)
+    (checked,) = backend.map(
+        check,
+        sigma,
+        shared=[backend.maximum(sigma, on.real_dtype)],
+        each=[on.frame.index],
+        results=[((), on.real_dtype)],
+    )
+    return backend.again(x, after=backend.maximum(checked, on.real_dtype))
+
+
+def _pseudo_inverse(on: Operands, rtol: float | None) -> Array:
+    """The stack ``V Σ⁺ Uᴴ``."""
+    backend, cut = on.backend, relative_cut(on, rtol)
+
+    def reciprocal(sigma: Array, largest: Array) -> Array:
+        xp = namespace(sigma)
+        return xp.where(sigma > cut * largest, 1 / nonzero_or_one(sigma), xp.zeros_like(sigma))
+
+    x = on.slices()
+    largest = backend.maximum(backend.singular_values(x, math.inf), on.real_dtype)
+    packing = Packing.uniform(min(on.matrix_shape()), on.frame.complex_slices)
+    (left, sigma, right), _ = backend.factor(
+        backend.again(x, after=largest), packing, Solver("direct")
+    )
+    sigma = backend.apply(reciprocal, sigma, largest, dtype=on.real_dtype)
+    x = backend.compose(Components(right, sigma, left), packing, on.stack_dtype)
+    return backend.conjugated(x, on.stack_dtype)

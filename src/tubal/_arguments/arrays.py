@@ -1,0 +1,60 @@
+"""Let arrays in: one library, one device, one working precision."""
+
+from __future__ import annotations
+
+import sys
+from typing import Any
+
+import array_api_compat as compat
+import numpy as np
+
+from tubal._arrays import Array, DType
+from tubal._backends import Backend, backend_for
+
+
+def admit(**named: Any) -> tuple[Backend, list[Array], DType]:
+    """The backend that the arrays share, the arrays, and the dtype to compute in.
+
+    No value is converted or copied: that happens block by block, in the transform.
+    """
+    arrays = [as_array(name, value) for name, value in named.items()]
+    backends = [backend_for(a) for a in arrays]
+    backend = next((b for b in backends if b.lazy), backends[0])
+    for name, a, own in zip(named, arrays, backends, strict=True):
+        if not backend.accepts(own):
+            first = next(n for n, b in zip(named, backends, strict=True) if b is backend)
+            raise TypeError(
+                f"{first} is {backend} and {name} is {own}: "
+                "convert one of them, so that both have the same library and device"
+            )
+        if a.ndim < 2:
+            raise ValueError(
+                f"{name} has shape {tuple(a.shape)}, but needs at least order 2, for its rows and "
+                "columns: add an axis of length 1"
+            )
+        if 0 in a.shape:
+            raise ValueError(f"{name} is empty, with shape {tuple(a.shape)}: every axis needs data")
+    dtypes = [own.working_dtype(a) for a, own in zip(arrays, backends, strict=True)]
+    return backend, [backend.adopt(a) for a in arrays], np.result_type(*dtypes)
+
+
+def as_array(name: str, value: Any) -> Array:
+    """An array of a known library, with no labels or mask that would be ignored."""
+    if type(value) is np.ndarray:
+        return value
+    xarray = sys.modules.get("xarray")
+    if xarray and isinstance(value, xarray.DataArray | xarray.Dataset | xarray.Variable):
+        raise TypeError(
+            f"{name} is an xarray {type(value).__name__}, whose dimension names would be ignored "
+            f"here: import tubal.xarray and use a DataArray's .tubal accessor, or pass {name}.data"
+        )
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        raise ValueError(
+            f"{name} has masked entries: fill them first, for example with tubal.complete"
+        )
+    if not isinstance(value, np.ndarray | np.generic) and compat.is_array_api_obj(value):
+        return value
+    try:
+        return np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from error

@@ -1,0 +1,79 @@
+"""The arrays of one call, with everything needed to take them to slices and back."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+from tubal._arguments.arrays import admit
+from tubal._arguments.transforms import frame_for
+from tubal._arrays import Array, DType, complex_version, real_part
+from tubal._backends import Backend
+from tubal._transforms import Frame
+
+
+class Operands(NamedTuple):
+    """Checked arrays that share a backend, a frame and a working dtype."""
+
+    backend: Backend
+    frame: Frame
+    dtype: DType
+    arrays: list[Array]
+
+    @property
+    def real_dtype(self) -> DType:
+        """The dtype of singular values and norms."""
+        return real_part(self.dtype)
+
+    @property
+    def stack_dtype(self) -> DType:
+        """The dtype of the slices."""
+        return self.frame.stack_dtype(self.dtype)
+
+    def matrix_shape(self, i: int = 0) -> tuple[int, int]:
+        """The rows and columns of array ``i``."""
+        shape, (row, column) = self.arrays[i].shape, self.frame.axes
+        return shape[row], shape[column]
+
+    def slices(self, i: int = 0) -> Array:
+        """The stack of array ``i``."""
+        return self.backend.to_slices(self.arrays[i], self.frame, self.dtype)
+
+    def back(self, x: Array, power: int = 0) -> Array:
+        """The array whose stack is ``x`` times a power of the transform's weights."""
+        if power:
+            x = self.backend.scale(x, self.frame.weights**power)
+        return self.backend.from_slices(x, self.frame)
+
+    def reserve(self, rows: int, columns: int) -> None:
+        """Refuse, before any work, a result of this size that cannot fit in memory."""
+        self.backend.reserve(self.frame.arrange(self.frame.tube_shape, rows, columns), self.dtype)
+
+    def require_orthogonal(self, what: str) -> None:
+        """Refuse a transform under which slices do not have the norm of the data."""
+        require_orthogonal(self.frame, what)
+
+    def require_matching(self, side: int, rule: str) -> None:
+        """Refuse ``b`` unless it has the tube of ``a``, and as many rows as ``a`` has on a side."""
+        a, b = (tuple(x.shape) for x in self.arrays)
+        tube, axes = self.frame.tube_shape, self.frame.axes
+        if len(a) != len(b) or b != self.frame.arrange(tube, a[axes[side]], b[axes[1]]):
+            raise ValueError(
+                f"shapes {a} and {b} do not match with axes={axes}: "
+                f"both need the same tube shape, and {rule}"
+            )
+
+
+def operands(transform: Any, axes: Any, **named: Any) -> Operands:
+    """Check the arguments that every function takes. The first array sets the frame."""
+    backend, arrays, dtype = admit(**named)
+    frame = frame_for(arrays[0].shape, transform, axes, real=dtype.kind == "f")
+    return Operands(backend, frame, dtype if frame.real else complex_version(dtype), arrays)
+
+
+def require_orthogonal(frame: Frame, what: str) -> None:
+    """Refuse a frame with no ``Q`` domain."""
+    if not frame.orthogonal:
+        raise ValueError(
+            f"{what} needs a transform matrix with orthogonal rows, so that slices keep the norm "
+            "of the data: orthogonalise the matrix, or use a named transform"
+        )

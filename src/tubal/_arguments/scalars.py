@@ -1,0 +1,75 @@
+"""Ranks, cutoffs, tolerances and other numbers."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from tubal._transforms import Frame
+
+Cutoff: TypeAlias = int | Sequence[int | None] | None
+"""One cutoff for all tube modes but ``"identity"`` ones, or one for each."""
+
+
+def integer(name: str, value: Any, wanted: str) -> int:
+    """``value`` as an int. ``wanted`` says what the argument must be."""
+    try:
+        if not isinstance(value, bool | np.bool_):
+            return operator.index(value)
+    except TypeError:
+        pass
+    raise TypeError(f"{name} must be {wanted}, not {value!r}")
+
+
+def positive_int(name: str, value: Any) -> int:
+    """An int of at least 1."""
+    number = integer(name, value, "a positive int")
+    if number < 1:
+        raise ValueError(f"{name} must be a positive int, not {value!r}")
+    return number
+
+
+def _number(name: str, value: Any) -> float:
+    try:
+        if not isinstance(value, str | bytes | bool | np.bool_ | np.complexfloating):
+            return float(value)
+    except (TypeError, ValueError):
+        pass
+    raise TypeError(f"{name} must be a real number, not {value!r}")
+
+
+def non_negative(name: str, value: Any) -> float:
+    """A finite float of at least 0."""
+    number = _number(name, value)
+    if not 0 <= number < np.inf:
+        raise ValueError(f"{name} must be a finite number of at least 0, not {value!r}")
+    return number
+
+
+def tolerance(value: Any) -> float:
+    """A relative Frobenius error."""
+    number = _number("tol", value)
+    if not 0 < number < 1:
+        raise ValueError(
+            f"tol is a relative error and must lie strictly between 0 and 1, not {value!r}: "
+            "for 1%, pass tol=0.01"
+        )
+    return number
+
+
+def cutoffs(cutoff: Any, frame: Frame) -> list[int | None]:
+    """A cutoff, or None, for each tube mode."""
+    if cutoff is None:
+        return [None] * len(frame.modes)
+    if not isinstance(cutoff, list | tuple):
+        common = positive_int("cutoff", cutoff)
+        return [None if mode.kind == "identity" else common for mode in frame.modes]
+    if len(cutoff) != len(frame.modes):
+        raise ValueError(
+            f"cutoff={cutoff!r} has {len(cutoff)} entries, but the tube has shape "
+            f"{frame.tube_shape}: give one int, or an int or None for each tube mode"
+        )
+    return [None if c is None else positive_int("cutoff", c) for c in cutoff]

@@ -1,0 +1,176 @@
+"""The few things that every layer needs from an array of any library."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
+
+import array_api_compat as compat
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = Any
+"""An array of any Array API library, or a Dask array of them."""
+Host: TypeAlias = NDArray[Any]
+"""A small NumPy array of bookkeeping, whatever library holds the data."""
+DType: TypeAlias = np.dtype[Any]
+"""Precisions are described in NumPy's terms, and translated by `native`."""
+
+
+class Shaped(Protocol):
+    """What the public functions' type annotations ask of an array."""
+
+    @property
+    def shape(self) -> Any: ...
+    @property
+    def dtype(self) -> Any: ...
+
+
+if TYPE_CHECKING:
+    from typing_extensions import TypeVar
+
+    # The default makes nested lists come out as NumPy arrays.
+    ArrayT = TypeVar("ArrayT", bound=Shaped, default=NDArray[Any])
+else:
+    from typing import TypeVar
+
+    ArrayT = TypeVar("ArrayT", bound=Shaped)
+
+Nested: TypeAlias = Sequence[Any]
+
+
+def namespace(x: Array) -> Any:
+    """The Array API namespace of ``x``."""
+    return np if isinstance(x, np.ndarray | np.generic) else compat.array_namespace(x)
+
+
+def is_traced(x: Array) -> bool:
+    """Whether ``x`` has no values to branch on, as under ``jax.jit``."""
+    jax = sys.modules.get("jax")
+    return jax is not None and isinstance(x, jax.core.Tracer)
+
+
+def is_complex(x: Array) -> bool:
+    """Whether ``x`` has a complex dtype."""
+    if isinstance(x.dtype, np.dtype):
+        return x.dtype.kind == "c"
+    return bool(namespace(x).isdtype(x.dtype, "complex floating"))
+
+
+def precision(x: Array) -> DType:
+    """The NumPy dtype that matches the single or double, real or complex array ``x``."""
+    if isinstance(x.dtype, np.dtype):
+        return x.dtype
+    size = namespace(x).finfo(x.dtype).bits // 8
+    return np.dtype(f"c{2 * size}" if is_complex(x) else f"f{size}")
+
+
+def real_part(dtype: DType) -> DType:
+    """The real dtype of the same precision."""
+    return np.dtype(dtype.char.lower())
+
+
+def complex_version(dtype: DType) -> DType:
+    """The complex dtype of the same precision."""
+    return np.dtype(dtype.char.upper())
+
+
+def native(dtype: DType, xp: Any) -> Any:
+    """The dtype of the library ``xp`` that matches a NumPy one."""
+    return dtype if xp is np else getattr(xp, dtype.name)
+
+
+def cast(x: Array, dtype: DType) -> Array:
+    """``x`` in another precision, uncopied if it has it already."""
+    xp = namespace(x)
+    return x.astype(dtype, copy=False) if xp is np else xp.astype(x, native(dtype, xp), copy=False)
+
+
+def beside(host: Host, x: Array) -> Array:
+    """A host array on the library and device of ``x``, and if floating, in its precision."""
+    xp = namespace(x)
+    if host.dtype.kind in "fc":
+        dtype = precision(x)
+        dtype = complex_version(dtype) if host.dtype.kind == "c" else real_part(dtype)
+        host = host.astype(dtype, copy=False)
+    if xp is np:
+        return host
+    device = compat.device(x)
+    if host.dtype.kind in "iu":
+        index = xp.__array_namespace_info__().default_dtypes(device=device)["indexing"]
+        return xp.asarray(host.astype(np.int64), dtype=index, device=device)
+    # The copy is writable and has positive strides, as PyTorch demands.
+    return xp.asarray(host.copy(), device=device)
+
+
+def zeros(shape: tuple[int, ...], x: Array) -> Array:
+    """Zeros with the library, device and dtype of ``x``."""
+    return namespace(x).zeros(shape, dtype=x.dtype, device=compat.device(x))
+
+
+def identity(n: int, x: Array) -> Array:
+    """An identity matrix with the library, device and dtype of ``x``."""
+    return namespace(x).eye(n, dtype=x.dtype, device=compat.device(x))
+
+
+def take(x: Array, index: Host, axis: int = 0) -> Array:
+    """The entries of ``x`` at host indices along one axis."""
+    if isinstance(x, np.ndarray):
+        # np.take would first copy all of a strided array.
+        return x[(slice(None),) * (axis % x.ndim) + (index,)]
+    return namespace(x).take(x, beside(index, x), axis=axis)
+
+
+def to_host(x: Array) -> Host:
+    """An in-memory array as a NumPy one. On a GPU this waits for the device."""
+    if isinstance(x, np.ndarray | np.generic) or compat.is_jax_array(x):
+        return np.asarray(x)
+    if compat.is_torch_array(x):
+        return np.asarray(x.numpy(force=True))
+    if compat.is_cupy_array(x):
+        return np.asarray(x.get())
+    return np.from_dlpack(x, device="cpu")
+
+
+def conjugate(x: Array) -> Array:
+    """The complex conjugate, uncopied if ``x`` is real."""
+    return namespace(x).conj(x) if is_complex(x) else x
+
+
+def adjoint(x: Array) -> Array:
+    """The conjugate transpose of each matrix of a stack."""
+    return conjugate(x).mT
+
+
+def real(x: Array) -> Array:
+    """The real part, for real arrays too."""
+    return namespace(x).real(x) if is_complex(x) else x
+
+
+def join_complex(re: Array, im: Array) -> Array:
+    """``re + i·im``."""
+    dtype = complex_version(precision(re))
+    if isinstance(re, np.ndarray):
+        out = np.empty(re.shape, dtype)
+        out.real, out.imag = re, im
+        return out
+    return cast(re, dtype) + cast(im, dtype) * 1j
+
+
+def nonzero_or_one(x: Array) -> Array:
+    """A safe divisor: the non-negative ``x`` with its zeros replaced."""
+    xp = namespace(x)
+    return xp.where(x > 0, x, xp.ones_like(x))
+
+
+def frobenius(x: Array, axis: tuple[int, ...] | None = None) -> Array:
+    """The root of the sum of squares, scaled so that they neither overflow nor vanish."""
+    xp = namespace(x)
+    if 0 in x.shape:
+        return xp.sum(real(x), axis=axis)
+    size = xp.abs(x)
+    peak = xp.max(size, axis=axis, keepdims=True)
+    peak = xp.where(xp.isfinite(peak), nonzero_or_one(peak), xp.ones_like(peak))
+    size = size / peak
+    return xp.sqrt(xp.sum(size * size, axis=axis)) * xp.max(peak, axis=axis)

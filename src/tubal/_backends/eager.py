@@ -1,0 +1,261 @@
+"""The backend for arrays in memory, of any Array API library."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import array_api_compat as compat
+import numpy as np
+
+from tubal import _arrays as arrays
+from tubal._arrays import Array, DType, Host, cast, frobenius, namespace, precision, real_part
+from tubal._backends.base import Backend, Result, scaled
+from tubal._backends.memory import host_memory
+from tubal._kernels import factorisations, svd
+from tubal._kernels.components import Components, composed, packed
+from tubal._kernels.packing import Packing
+from tubal._kernels.pooling import merged, pooled
+from tubal._primitives import Primitives
+from tubal._transforms import Frame, Pick, forward, inverse
+
+Work = Callable[[slice], Sequence[Array]]
+"""Computes the results for one range of slices."""
+
+_STRIP_BYTES = 2**23
+
+
+def spans(count: int, step: int) -> list[slice]:
+    """Cut ``range(count)`` into nearly equal ranges of at most ``step``."""
+    pieces = -(-count // max(step, 1))
+    return [slice(count * i // pieces, count * (i + 1) // pieces) for i in range(pieces)]
+
+
+class EagerBackend(Backend):
+    """Runs the kernels on batches of slices, one after another.
+
+    A faster backend overrides `ops`, `batches` and `assemble`.
+    """
+
+    ops = Primitives()
+
+    def __init__(self, like: Array) -> None:
+        self.xp = namespace(like)
+        self.device = compat.device(like)
+
+    def __str__(self) -> str:
+        library = self.xp.__name__.removeprefix("array_api_compat.").partition(".")[0]
+        return f"a {library} array on {self.device}"
+
+    def memory(self) -> float:
+        """The bytes that arrays on this device may take, or infinity if unknown."""
+        on_host = "cpu" in str(self.device).lower() or compat.is_array_api_strict_namespace(self.xp)
+        return host_memory() if on_host else math.inf
+
+    def batches(self, count: int, slice_bytes: int) -> list[slice]:
+        """The ranges of slices to give to a kernel at a time."""
+        return spans(count, 2**28 // max(slice_bytes, 1))
+
+    def assemble(
+        self, work: Work, batches: list[slice], starts: Sequence[Host] = ()
+    ) -> list[Array]:
+        """Do the work of each batch, and join the results along axis 0.
+
+        For its first results, ``starts`` may give the row at which each slice begins.
+        """
+        done = [work(batch) for batch in batches]
+        return [p[0] if len(p) == 1 else self.xp.concat(p) for p in zip(*done, strict=True)]
+
+    # Arrays
+
+    def accepts(self, other: Backend) -> bool:
+        if not isinstance(other, EagerBackend) or other.xp is not self.xp:
+            return False
+        # A traced array has no device.
+        return self.device is None or other.device is None or bool(self.device == other.device)
+
+    def working_dtype(self, a: Array) -> DType:
+        xp = self.xp
+        if xp.isdtype(a.dtype, ("bool", "integral")):
+            default = xp.__array_namespace_info__().dtypes(device=self.device)
+            return np.dtype("float64" if "float64" in default else "float32")
+        if not xp.isdtype(a.dtype, ("real floating", "complex floating")):
+            raise TypeError(f"arrays must hold numbers, not {a.dtype}")
+        dtype = np.dtype("float64" if xp.finfo(a.dtype).bits > 32 else "float32")
+        return arrays.complex_version(dtype) if arrays.is_complex(a) else dtype
+
+    def native(self, dtype: DType) -> Any:
+        return arrays.native(dtype, self.xp)
+
+    def asarray(self, host: Host) -> Array:
+        if host.dtype.kind in "iu":
+            return arrays.beside(host, self.xp.zeros(0, device=self.device))
+        return self.xp.asarray(host.copy(), device=self.device)
+
+    def host(self, *arrays_: Array) -> list[Host]:
+        return [arrays.to_host(x) for x in arrays_]
+
+    def reserve(self, shape: Sequence[int], dtype: DType) -> None:
+        size = math.prod(shape) * dtype.itemsize
+        if size > 2**24 and size > self.memory():
+            raise ValueError(
+                f"an array of shape {tuple(shape)} and dtype {dtype} needs {size / 1e9:.3g} GB, "
+                f"and there are {self.memory() / 1e9:.3g} GB of memory: ask for a smaller result, "
+                "or pass a Dask array to work in chunks"
+            )
+
+    def apply(self, function: Callable[..., Array], *arrays_: Array, dtype: DType) -> Array:
+        return function(*arrays_)
+
+    def reduce(self, function: Callable[[Array], Array], x: Array, *, dtype: DType) -> Array:
+        return function(x)
+
+    def permute(self, x: Array, order: Sequence[int]) -> Array:
+        return self.xp.permute_dims(x, tuple(order))
+
+    def take(self, x: Array, index: Host, axis: int) -> Array:
+        return arrays.take(x, index, axis)
+
+    # To slices and back
+
+    def to_slices(self, a: Array, frame: Frame, dtype: DType) -> Array:
+        a = self.permute(a, frame.order)
+        self.reserve((frame.count, *a.shape[-2:]), frame.stack_dtype(dtype))
+        return forward(cast(a, dtype), frame, self.ops)
+
+    def split(self, a: Array, frame: Frame, dtype: DType) -> tuple[Array, Array]:
+        x = self.to_slices(a, frame, dtype)
+        if not frame.is_cut:
+            return x, self.asarray(np.zeros((), real_part(dtype)))
+        return x, frobenius(cast(a, dtype) - self.from_slices(x, frame))
+
+    def from_slices(self, x: Array, frame: Frame, pick: Pick | None = None) -> Array:
+        self.reserve(*self._restored(x, frame, pick))
+        return self.permute(inverse(x, frame, self.ops, pick), frame.unorder)
+
+    def _restored(self, x: Array, frame: Frame, pick: Pick | None) -> tuple[tuple[int, ...], DType]:
+        """The shape and dtype of the result of `from_slices`."""
+        dtype = precision(x)
+        shape = frame.arrange(picked_shape(frame, pick), *x.shape[1:])
+        return shape, real_part(dtype) if frame.real else arrays.complex_version(dtype)
+
+    def spread(self, x: Array, frame: Frame) -> Array:
+        x = self.xp.concat([x, arrays.zeros((1, *x.shape[1:]), x)])
+        return self.xp.reshape(arrays.take(x, frame.source), (*frame.tube_shape, *x.shape[1:]))
+
+    # Stacks
+
+    def map(
+        self,
+        kernel: Callable[..., Any],
+        *stacks: Array,
+        results: Sequence[Result],
+        shared: Sequence[Array] = (),
+        each: Sequence[Host] = (),
+    ) -> list[Array]:
+        count = stacks[0].shape[0]
+        for shape, dtype in results:
+            self.reserve((count, *shape), dtype)
+
+        def work(batch: slice) -> Sequence[Array]:
+            batches = (x[batch, ...] for x in stacks)
+            out = kernel(*batches, *shared, *(h[batch] for h in each), self.ops)
+            return out if isinstance(out, tuple) else (out,)
+
+        size = max(math.prod(s) for s in (*(x.shape[1:] for x in stacks), results[0][0]))
+        return self.assemble(work, self.batches(count, size * results[0][1].itemsize))
+
+    def scale(self, x: Array, factors: Host) -> Array:
+        return scaled(x, factors)
+
+    def matmul(self, x: Array, y: Array, factors: Host | None = None) -> Array:
+        self.reserve((*x.shape[:2], y.shape[2]), precision(x))
+        return x @ y if factors is None else scaled(x @ y, factors)
+
+    def qr(self, x: Array) -> tuple[Array, Array]:
+        (_, rows, columns), dtype = x.shape, precision(x)
+        short = min(rows, columns)
+        results = [((rows, short), dtype), ((short, columns), dtype)]
+        q, r = self.map(factorisations.qr, x, results=results)
+        return q, r
+
+    def singular_values(self, x: Array, floor: float = 0.0) -> Array:
+        result = ((min(x.shape[1:]),), real_part(precision(x)))
+        return self.map(lambda x, ops: svd.singular_values(x, floor, ops), x, results=[result])[0]
+
+    def gram_eps(self, x: Array) -> float:
+        return float(np.finfo(precision(self.ops.widen(x[:1, :1, :1]))).eps)
+
+    def pooled_gram(self, x: Array) -> Array:
+        count, rows, columns = x.shape
+        # Batches of at least a square's worth keep the partial sums smaller than the data.
+        step = max(2**24 // (rows * columns), -(-8 * rows // columns))
+        parts = self.assemble(lambda b: pooled(x[b, ...], self.ops), spans(count, step))
+        return merged(*parts)[0][0, ...]
+
+    def filter(self, x: Array, gain: svd.Gain, floor: float, each: Sequence[Host] = ()) -> Array:
+        def kernel(x: Array, *rest: Any) -> Array:
+            return svd.filtered(x, lambda sigma: gain(sigma, *rest[:-1]), floor, rest[-1])
+
+        return self.map(kernel, x, results=[(x.shape[1:], precision(x))], each=each)[0]
+
+    # Components
+
+    def factor(self, x: Array, packing: Packing, solver: svd.Solver) -> tuple[Components, Array]:
+        count, rows, columns = x.shape
+
+        def work(batch: slice) -> Sequence[Array]:
+            part = packing[batch]
+            return packed(svd.triplets(x[batch, ...], part.width, solver, self.ops), part)
+
+        batches = self.batches(count, rows * columns * precision(x).itemsize)
+        starts = (packing.offsets, packing.scalars.offsets, packing.offsets)
+        left, sigma, right, tail = self.assemble(work, batches, starts)
+        return Components(left, sigma, right), tail
+
+    def compose(self, components: Components, packing: Packing, dtype: DType) -> Array:
+        left, sigma, right = components
+        count, size = len(packing.ranks), (left.shape[1], right.shape[1])
+        self.reserve((count, *size), dtype)
+
+        def work(batch: slice) -> Sequence[Array]:
+            rows, values = packing.rows(batch), packing.scalars.rows(batch)
+            part = Components(left[rows, :], sigma[values], right[rows, :])
+            return (cast(composed(part, packing[batch]), dtype),)
+
+        return self.assemble(work, self.batches(count, math.prod(size) * dtype.itemsize))[0]
+
+    def rebuild(
+        self, components: Components, packing: Packing, frame: Frame, dtype: DType, pick: Pick
+    ) -> Array:
+        left, sigma, right = components
+        tube, size = picked_shape(frame, pick), (left.shape[1], right.shape[1])
+        self.reserve(frame.arrange(tube, *size), dtype)
+        if 2 * math.prod(tube) >= frame.count:
+            return super().rebuild(components, packing, frame, dtype, pick)
+        # A few positions of each tube need every slice, so go in strips rather than hold them all.
+        side = int(size[1] > size[0])
+        step = _STRIP_BYTES // (frame.count * size[1 - side] * dtype.itemsize)
+        strips = []
+        for strip in spans(size[side], step):
+            part = (left, sigma, right[:, strip]) if side else (left[:, strip], sigma, right)
+            strips.append(super().rebuild(Components(*part), packing, frame, dtype, pick))
+        return self.xp.concat(strips, axis=frame.order[side - 2])
+
+    def unpack(self, rows: Array, packing: Packing, dtype: DType) -> Array:
+        return unpacked(rows, packing, packing.width, dtype)
+
+
+def unpacked(rows: Array, packing: Packing, width: int, dtype: DType) -> Array:
+    """`Backend.unpack` for an in-memory block."""
+    if rows.ndim == 1:
+        return cast(packing.scalars.unpack(rows[:, None], width)[:, :, 0], dtype)
+    return cast(packing.unpack(rows, width), dtype)
+
+
+def picked_shape(frame: Frame, pick: Pick | None) -> tuple[int, ...]:
+    """The lengths of the tube modes once some positions are picked."""
+    if pick is None:
+        return frame.tube_shape
+    return tuple(n if p is None else len(p) for n, p in zip(frame.tube_shape, pick, strict=True))

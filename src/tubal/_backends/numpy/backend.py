@@ -1,0 +1,184 @@
+"""Blocks of tubes and batches of slices on threads, written straight into their results."""
+
+from __future__ import annotations
+
+import math
+import threading
+from collections.abc import Callable, Sequence
+from itertools import product
+
+import numpy as np
+
+from tubal._arrays import Array, DType, Host, frobenius, real_part
+from tubal._backends.base import scaled
+from tubal._backends.eager import EagerBackend, Work, spans
+from tubal._backends.numpy import tuning
+from tubal._backends.numpy.primitives import NumPyPrimitives
+from tubal._backends.numpy.threads import run, thread_count
+from tubal._kernels.accuracy import contract_for
+from tubal._transforms import Frame, Pick, forward, inverse
+
+Block = tuple[slice, slice]
+"""A range of rows and a range of columns."""
+
+_ALL = slice(None)
+
+
+class NumPyBackend(EagerBackend):
+    """Never converts or copies a whole input: only blocks that fit in the cache."""
+
+    ops = NumPyPrimitives()
+
+    def batches(self, count: int, slice_bytes: int) -> list[slice]:
+        if count * slice_bytes <= tuning.THREADED_BYTES:
+            return [slice(0, count)]
+        share = -(-count // (thread_count() * tuning.BATCHES_PER_THREAD))
+        fewest = tuning.THREADED_BYTES // (2 * slice_bytes)
+        return spans(count, min(tuning.BATCH_BYTES // slice_bytes, max(share, fewest)))
+
+    def assemble(
+        self, work: Work, batches: list[slice], starts: Sequence[Host] = ()
+    ) -> list[Array]:
+        count = batches[-1].stop
+        results: list[Array] = []
+        if len(batches) == 1:
+            run(lambda batch: results.extend(work(batch)), batches)
+            return results
+        lock = threading.Lock()
+
+        def place(i: int, position: int) -> int:
+            return int(starts[i][position]) if i < len(starts) else position
+
+        def fill(batch: slice) -> None:
+            parts = work(batch)
+            with lock:
+                if not results:
+                    results.extend(
+                        np.empty_like(part, shape=(place(i, count), *part.shape[1:]), order="C")
+                        for i, part in enumerate(parts)
+                    )
+            for i, part in enumerate(parts):
+                results[i][place(i, batch.start) : place(i, batch.stop)] = part
+
+        run(fill, batches, threads=2 * len(batches) > thread_count())
+        return results
+
+    def working_dtype(self, a: Array) -> DType:
+        dtype: DType = a.dtype
+        if dtype.kind in "biu":
+            return np.dtype(np.float64)
+        if dtype.char in "fdFD":
+            return dtype.newbyteorder("=")
+        if dtype.char == "e" or dtype.name == "bfloat16":
+            return np.dtype(np.float32)
+        raise TypeError(
+            f"arrays must hold numbers of at most double precision, not {dtype}: "
+            "convert with .astype(float)"
+        )
+
+    def asarray(self, host: Host) -> Array:
+        return host
+
+    def apply(self, function: Callable[..., Array], *arrays: Array, dtype: DType) -> Array:
+        with np.errstate(all="ignore"):
+            return function(*arrays)
+
+    def reduce(self, function: Callable[[Array], Array], x: Array, *, dtype: DType) -> Array:
+        if x.nbytes <= tuning.BATCH_BYTES:
+            return self.apply(function, x, dtype=dtype)
+        x = x.transpose(np.argsort(np.abs(x.strides))[::-1])
+        pieces = spans(len(x), len(x) * tuning.BLOCK_BYTES // x.nbytes)
+        parts = np.empty(len(pieces), dtype)
+
+        def fill(i: int) -> None:
+            piece = x[pieces[i]]
+            parts[i] = self.reduce(function, piece[0] if len(piece) == 1 else piece, dtype=dtype)
+
+        run(fill, range(len(pieces)))
+        return self.apply(function, parts, dtype=dtype)
+
+    def to_slices(self, a: Array, frame: Frame, dtype: DType) -> Array:
+        return self._transform(a, frame, dtype, None)
+
+    def split(self, a: Array, frame: Frame, dtype: DType) -> tuple[Array, Array]:
+        dropped: list[float] = []
+        x = self._transform(a, frame, dtype, dropped if frame.is_cut else None)
+        return x, real_part(dtype).type(math.hypot(*sorted(dropped)))
+
+    def _transform(
+        self, a: Array, frame: Frame, dtype: DType, dropped: list[float] | None
+    ) -> Array:
+        """The stack of ``a``. What the cutoff drops from each block is added to ``dropped``."""
+        a = a.transpose(frame.order)
+        # The stack keeps the input's order of rows and columns in memory: BLAS takes either.
+        swapped = abs(a.strides[-2]) < abs(a.strides[-1]) and a.shape[-2] > 1
+        a = a.mT if swapped else a
+        shape, stack_dtype = (frame.count, *a.shape[-2:]), frame.stack_dtype(dtype)
+        self.reserve(shape, stack_dtype)
+        x = np.empty(shape, stack_dtype)
+
+        def fill(block: Block) -> None:
+            tubes = a[..., *block].astype(dtype, copy=False)
+            x[:, *block] = kept = forward(tubes, frame, self.ops)
+            if dropped is not None:
+                dropped.append(self._dropped(tubes, kept, frame))
+
+        run(fill, _blocks(frame, *shape[1:], stack_dtype))
+        return x.mT if swapped else x
+
+    def _dropped(self, tubes: Array, kept: Array, frame: Frame) -> float:
+        """The norm of what a cutoff drops: by subtraction where that loses nothing."""
+        whole = _energy(tubes)
+        lost = whole - _energy(scaled(kept, np.sqrt(frame.multiplicity)) if frame.half else kept)
+        info = np.finfo(kept.dtype)
+        eps = float(info.eps)
+        in_range = float(info.smallest_normal) / eps**2 < whole < float(info.max) * eps
+        if in_range and lost >= whole * 64 * eps / contract_for(kept).error:
+            return math.sqrt(lost)
+        return float(frobenius(tubes - inverse(kept, frame, self.ops)))
+
+    def from_slices(self, x: Array, frame: Frame, pick: Pick | None = None) -> Array:
+        shape, dtype = self._restored(x, frame, pick)
+        self.reserve(shape, dtype)
+        result = np.empty(shape, dtype)
+        a = result.transpose(frame.order)
+        if frame.order[-2] > frame.order[-1]:
+            a, x = a.mT, x.mT
+
+        def fill(block: Block) -> None:
+            a[..., *block] = inverse(x[:, *block], frame, self.ops, pick)
+
+        run(fill, _blocks(frame, x.shape[1], x.shape[2], x.dtype))
+        return result
+
+    def matmul(self, x: Array, y: Array, factors: Host | None = None) -> Array:
+        count, rows, columns = shape = (*x.shape[:2], y.shape[2])
+        self.reserve(shape, x.dtype)
+        result = np.empty(shape, x.dtype)
+
+        def fill(batch: slice) -> None:
+            part = np.matmul(x[batch], y[batch], out=result[batch])
+            if factors is not None:
+                part *= factors[batch, None, None].astype(real_part(x.dtype), copy=False)
+
+        batches = self.batches(count, max(rows * columns, x[0].size, y[0].size) * x.itemsize)
+        run(
+            fill, batches, threads=len(batches) >= 2 * thread_count() if len(batches) > 1 else False
+        )
+        return result
+
+
+def _energy(x: Array) -> float:
+    x = x.ravel(order="K")
+    return float(np.vdot(x, x).real)
+
+
+def _blocks(frame: Frame, rows: int, columns: int, dtype: DType) -> list[Block]:
+    """Cut the matrix of tubes into blocks, along its rows in memory."""
+    tubes = max(tuning.BLOCK_BYTES // (frame.tube_size * dtype.itemsize), tuning.BLOCK_TUBES)
+    if rows * columns <= tubes:
+        return [(_ALL, _ALL)]
+    return list(product(spans(rows, tubes // columns), spans(columns, tubes)))
+
+
+NUMPY = NumPyBackend(np.empty(0))

@@ -1,0 +1,84 @@
+"""The primitives that SciPy and LAPACK do better than the standard's."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.fft
+import scipy.linalg
+
+from tubal._arrays import Array, adjoint
+from tubal._backends.numpy import lapack, tuning
+from tubal._primitives import Primitives, Vectors
+
+
+class NumPyPrimitives(Primitives):
+    """Each call uses one thread of ours, and whatever BLAS is allowed."""
+
+    def prefers_matrix(self, length: int, kept: int) -> bool:
+        if kept * length > tuning.MATRIX_ENTRIES or kept > tuning.AWKWARD_MATRIX_ROWS:
+            return False
+        return kept <= tuning.MATRIX_ROWS or scipy.fft.next_fast_len(length) != length
+
+    def prefers_direct(self, short: int, long: int, rank: int) -> bool:
+        if short * long <= 256 and long < 4 * short:
+            return True
+        return rank > 0.9 * short and long < tuning.DIRECT_ASPECT * short
+
+    def widen(self, x: Array) -> Array:
+        # In single precision a Gram matrix resolves too little, and np.linalg widens anyway.
+        return x.astype(np.promote_types(x.dtype, np.float64), copy=False)
+
+    def fft(self, x: Array) -> Any:
+        return scipy.fft
+
+    def dct(self, x: Array) -> Array:
+        return scipy.fft.dct(x, axis=1, norm="ortho", workers=1)
+
+    def idct(self, x: Array) -> Array:
+        return scipy.fft.idct(x, axis=1, norm="ortho", workers=1)
+
+    def svd(self, x: Array) -> tuple[Array, Array, Array]:
+        try:
+            return super().svd(x)
+        except np.linalg.LinAlgError:
+            # Divide and conquer sometimes fails to converge where the QR iteration succeeds.
+            each = [scipy.linalg.svd(m, full_matrices=False, lapack_driver="gesvd") for m in x]
+            u, s, vh = map(np.stack, zip(*each, strict=True))
+            return u, s, vh
+
+    def eigvalsh(self, x: Array) -> Array:
+        reduced = _tridiagonal(x)
+        return reduced.values[:, ::-1] if reduced else super().eigvalsh(x)
+
+    def eigensystem(self, x: Array, expected: int = 0) -> tuple[Array, Vectors]:
+        most = tuning.PARTIAL_EIGEN_SHARE * x.shape[-1]
+        reduced = _tridiagonal(x) if expected <= most else None
+        if reduced is None:
+            return super().eigensystem(x)
+        values = reduced.values[:, ::-1]
+
+        def vectors(rank: int) -> Array:
+            if rank <= most:
+                found = reduced.vectors(rank)[:, ::-1].copy()
+                if _are_eigenvectors(x, values[:, :rank], found):
+                    return found
+            return Primitives.eigensystem(self, x)[1](rank)
+
+        return values, vectors
+
+
+def _tridiagonal(x: Array) -> lapack.Tridiagonal | None:
+    if x.shape[-1] < tuning.PARTIAL_EIGEN_SIZE or x.dtype.char not in "dD" or not lapack.AVAILABLE:
+        return None
+    reduced = lapack.Tridiagonal(x)
+    return reduced if reduced.converged else None
+
+
+def _are_eigenvectors(x: Array, values: Array, vectors: Array) -> bool:
+    """Inverse iteration can lose accuracy inside a tight cluster, and does not say so."""
+    eps = np.finfo(float).eps
+    residual = np.abs(vectors @ x.mT - vectors * values[..., None]).max(axis=(1, 2))
+    defect = np.abs(vectors @ adjoint(vectors) - np.eye(vectors.shape[1])).max()
+    return bool((residual <= 16 * eps * values[:, 0]).all() and defect <= 256 * eps)

@@ -1,0 +1,26 @@
+"""Every threshold between two strategies of the NumPy path, from `nox -s bench` and profiles."""
+
+BLOCK_BYTES = 2**19
+"""A block of tubes and its transform fit in a core's second-level cache."""
+BLOCK_TUBES = 16
+"""However long the tubes, a block has this many, so that whole cache lines are used."""
+BATCH_BYTES = 2**20
+"""A batch of slices is large enough to hide the cost of the Python calls on it."""
+THREADED_BYTES = 2**18
+"""Below this, starting threads costs more than it saves."""
+BATCHES_PER_THREAD = 12
+"""Keeps the threads evenly loaded, and their temporaries well below the input's size."""
+
+MATRIX_ROWS = 72
+"""A matrix product with up to this many rows beats an FFT."""
+AWKWARD_MATRIX_ROWS = 320
+"""The same, where the length has a large prime factor and so a slow FFT."""
+MATRIX_ENTRIES = 2**22
+"""The largest transform matrix that is built for speed alone."""
+
+PARTIAL_EIGEN_SIZE = 24
+"""From this size, computing only the wanted eigenvectors beats a batched ``eigh``."""
+PARTIAL_EIGEN_SHARE = 0.5
+"""And up to this share of them."""
+DIRECT_ASPECT = 1.5
+"""Slices squarer than this have weak components, so a full SVD goes straight to LAPACK."""

@@ -1,0 +1,29 @@
+"""The ``"learned"`` transform: each tube mode's own singular vectors."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from tubal._arguments import frame_for
+from tubal._arrays import Array, DType, Host, is_traced
+from tubal._backends import Backend
+from tubal._kernels.accuracy import contract_for, require_finite
+from tubal._kernels.direct import phases
+
+
+def learned_matrix(backend: Backend, a: Array, axis: int, dtype: DType) -> Host:
+    """``Uᴴ`` for the unfolding of ``a`` along ``axis``, strongest row first."""
+    # Seen with this axis as rows, the unfolding's Gram matrix is the sum of those of the slices.
+    others = [i for i in range(a.ndim) if i != axis]
+    columns = max(others, key=lambda i: a.shape[i])
+    frame = frame_for(a.shape, "identity", (axis, columns), real=dtype.kind == "f")
+    x = backend.to_slices(a, frame, dtype)
+    if is_traced(x):
+        raise ValueError(
+            "transform='learned' needs the values of a, which tracing hides: "
+            "learn it outside, and pass that result's .transform"
+        )
+    (gram,) = backend.host(backend.pooled_gram(x))
+    vectors = np.linalg.eigh(require_finite(gram).astype(np.promote_types(dtype, float)))[1]
+    rows = vectors.T[::-1]
+    return np.ascontiguousarray(np.conj(rows) * phases(rows, contract_for(x)))

@@ -1,0 +1,88 @@
+"""From components in the ``Q`` domain back to arrays in the user's layout."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from tubal._arguments import admit
+from tubal._arguments.index import selection
+from tubal._arrays import Array, cast
+from tubal._factors.factors import Factors
+from tubal._kernels import factorisations
+from tubal._kernels.components import Components
+from tubal._transforms import Frame
+
+
+def vectors(factors: Factors, rows: Array) -> Array:
+    """``factors.left`` or ``factors.right`` as a stack ``(slices, width, length)``."""
+    backend, dtype, length = factors.backend, factors.stack_dtype, rows.shape[1]
+    x = backend.unpack(rows, factors.packing, dtype)
+    if factors.full and x.shape[1] < length:
+        (x,) = backend.map(factorisations.completed, x, results=[((length, length), dtype)])
+    return x
+
+
+def unitary(factors: Factors, x: Array) -> Array:
+    """The array whose slices under ``M`` are ``x``, so that it is unitary if they are."""
+    backend, frame = factors.backend, factors.frame
+    return backend.from_slices(backend.scale(x, 1 / frame.weights), frame)
+
+
+def diagonal(factors: Factors) -> Array:
+    """The spatial ``S``."""
+    backend, width = factors.backend, factors.packing.width
+    shape = (factors.left.shape[1], factors.right.shape[1]) if factors.full else (width, width)
+    (x,) = backend.map(
+        lambda sigma, _: factorisations.diagonal(sigma, shape),
+        factors.padded_sigma(),
+        results=[(shape, factors.real_dtype)],
+    )
+    return backend.from_slices(x, factors.frame)
+
+
+def reconstruction(factors: Factors, index: Any = None) -> Array:
+    """``U ⋆ S ⋆ Vᴴ``, or a part of it."""
+    backend, frame, shape = factors.backend, factors.frame, factors.shape
+    part = selection(index, shape)
+    *pick, rows, columns = (part.positions[axis] for axis in frame.order)
+    lengths = [n if p is None else len(p) for n, p in zip(shape, part.positions, strict=True)]
+    if 0 in lengths:
+        a = backend.asarray(np.empty(lengths, factors.dtype))
+    else:
+        left = factors.left if rows is None else backend.take(factors.left, rows, 1)
+        right = factors.right if columns is None else backend.take(factors.right, columns, 1)
+        components = Components(left, factors.sigma, right)
+        a = backend.rebuild(components, factors.packing, frame, factors.dtype, pick)
+    if len(part.order) < len(shape):
+        a = a[part.squeeze]
+    return a if part.order == tuple(sorted(part.order)) else backend.permute(a, part.order)
+
+
+def times_basis(factors: Factors, *, adjoint: bool, **named: Any) -> Array:
+    """``Uᴴ ⋆ x`` or ``U ⋆ x`` for one named array. The weights of ``U`` and of ``⋆`` cancel."""
+    model = factors.backend.asarray(np.ones((1, 1), factors.dtype))
+    backend, (_, x), dtype = admit(**{"the decomposition": model}, **named)
+    frame, (name,) = factors.frame, named
+    basis = vectors(factors, factors.left)
+    _, width, rows = basis.shape
+    inner, outer = (rows, width) if adjoint else (width, rows)
+    columns = x.shape[frame.axes[1]] if x.ndim == len(factors.shape) else 0
+    if tuple(x.shape) != frame.arrange(frame.tube_shape, inner, columns):
+        wanted = ", ".join(frame.arrange(list(map(str, frame.tube_shape)), str(inner), "any"))
+        raise ValueError(
+            f"{name} has shape {tuple(x.shape)}, but this decomposition of shape {factors.shape} "
+            f"needs ({wanted})"
+        )
+    backend.reserve(frame.arrange(frame.tube_shape, outer, columns), dtype)
+
+    own = factors.backend
+    basis = own.conjugated(basis, factors.stack_dtype) if adjoint else own.transposed(basis)
+    if frame.real and dtype.kind == "c":
+        # Complex columns have no half spectrum, so the basis is needed on the full one.
+        whole = Frame.of(frame.modes, frame.axes, real=False)
+        basis, frame = own.to_slices(own.from_slices(basis, frame), whole, dtype), whole
+    stack_dtype = frame.stack_dtype(dtype)
+    basis = backend.adopt(own.apply(lambda u: cast(u, stack_dtype), basis, dtype=stack_dtype))
+    return backend.from_slices(backend.matmul(basis, backend.to_slices(x, frame, dtype)), frame)

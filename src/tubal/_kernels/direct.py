@@ -1,0 +1,55 @@
+"""The SVD by LAPACK, and the form in which every solver answers."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from tubal._arrays import Array, conjugate, frobenius, is_complex, namespace
+from tubal._kernels.accuracy import Contract, normalised
+from tubal._primitives import Primitives
+
+
+class Triplets(NamedTuple):
+    """``slice ≈ leftᵀ · diag(sigma) · right``, which reads the same for the transposed slice."""
+
+    left: Array
+    """``Uᵀ``: ``(slices, rank, rows)``."""
+    sigma: Array
+    """``(slices, rank)``, falling."""
+    right: Array
+    """``Vᴴ``: ``(slices, rank, columns)``."""
+    tail: Array
+    """The norm of what is left out: ``(slices,)``."""
+
+
+def phases(vectors: Array, contract: Contract) -> Array:
+    """The sign of each vector's largest entry; the first wins a near tie. ``(..., 1)``."""
+    xp = namespace(vectors)
+    size = xp.abs(vectors)
+    large = size >= xp.max(size, axis=-1, keepdims=True) * (1 - contract.tie)
+    first = xp.argmax(xp.astype(large, xp.int8), axis=-1, keepdims=True)
+    return unit(xp.take_along_axis(vectors, first, axis=-1))
+
+
+def unit(x: Array) -> Array:
+    """``x / |x|``, and 1 for zero."""
+    xp = namespace(x)
+    x = xp.where(x == 0, xp.ones_like(x), x)
+    return x / xp.abs(x) if is_complex(x) else xp.sign(x)
+
+
+def signed(triplets: Triplets, contract: Contract) -> Triplets:
+    """Make the largest entry of each left vector real and positive."""
+    left, sigma, right, tail = triplets
+    phase = phases(left, contract)
+    return Triplets(left * conjugate(phase), sigma, right * phase, tail)
+
+
+def direct(x: Array, rank: int, contract: Contract, ops: Primitives) -> Triplets:
+    """The leading triplets of slices that are no taller than wide."""
+    x, peak = normalised(x)
+    # The transpose is tall and in Fortran order, which is LAPACK's faster case.
+    v, sigma, ut = ops.svd(x.mT)
+    tail = frobenius(sigma[:, rank:], axis=(-1,)) * peak if rank < x.shape[1] else peak * 0
+    kept = Triplets(ut[:, :rank, :], sigma[:, :rank] * peak[:, None], v[:, :, :rank].mT, tail)
+    return signed(kept, contract)

@@ -1,0 +1,37 @@
+"""QR, eigendecompositions and orthonormal completions, with signs that backends agree on."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from tubal._arrays import Array, beside, conjugate, namespace
+from tubal._kernels.accuracy import contract_for, normalised
+from tubal._kernels.direct import phases, unit
+from tubal._primitives import Primitives
+
+
+def qr(x: Array, ops: Primitives) -> tuple[Array, Array]:
+    """The reduced QR factorisation, with a non-negative diagonal in ``R``."""
+    x, peak = normalised(x)
+    q, r = ops.qr(x)
+    phase = unit(namespace(r).linalg.diagonal(r))
+    return q * phase[:, None, :], r * (conjugate(phase) * peak[:, None])[..., None]
+
+
+def eigh(x: Array, ops: Primitives) -> tuple[Array, Array]:
+    """Rising eigenvalues of Hermitian slices, and eigenvectors with a positive largest entry."""
+    x, peak = normalised(x)
+    values, vectors = ops.eigh(x)
+    return values * peak[:, None], vectors * conjugate(phases(vectors.mT, contract_for(x))).mT
+
+
+def diagonal(values: Array, shape: tuple[int, ...]) -> Array:
+    """Slices of the given shape, with ``values`` on their diagonals."""
+    pattern = beside(np.eye(shape[0], shape[1]), values)
+    return pattern * (values[:, :, None] if shape[0] <= shape[1] else values[:, None, :])
+
+
+def completed(vectors: Array, ops: Primitives) -> Array:
+    """Orthonormal rows, followed by as many more as make each slice square."""
+    q, _ = ops.qr(vectors.mT, complete=True)
+    return namespace(q).concat([vectors, q.mT[:, vectors.shape[1] :, :]], axis=1)

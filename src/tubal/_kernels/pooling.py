@@ -1,0 +1,23 @@
+"""Sum the Gram matrices of all slices, at any scale of the data."""
+
+from __future__ import annotations
+
+from tubal._arrays import Array, namespace, nonzero_or_one
+from tubal._kernels.accuracy import require_finite
+from tubal._primitives import Primitives
+
+
+def pooled(x: Array, ops: Primitives) -> tuple[Array, Array]:
+    """``Σ x xᴴ / peak²`` as ``(1, rows, rows)``, and the largest entry ``peak`` as ``(1,)``."""
+    xp = namespace(x)
+    x = ops.widen(xp.reshape(xp.permute_dims(x, (1, 0, 2)), (1, x.shape[1], -1)))
+    peak = require_finite(xp.max(xp.abs(x), axis=(1, 2)))
+    return ops.gram(x / nonzero_or_one(peak)), peak
+
+
+def merged(grams: Array, peaks: Array) -> tuple[Array, Array]:
+    """One result like `pooled`'s from several, joined along axis 0."""
+    xp = namespace(grams)
+    peak = xp.max(peaks, keepdims=True)
+    shares = (peaks / nonzero_or_one(peak)) ** 2
+    return xp.sum(grams * shares[:, None, None], axis=0, keepdims=True), peak

@@ -1,0 +1,129 @@
+"""What the backends ask of a batch of slices: triplets, singular values, or a filtered copy."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+from tubal._arrays import (
+    Array,
+    cast,
+    conjugate,
+    is_traced,
+    namespace,
+    nonzero_or_one,
+    precision,
+    real_part,
+    to_host,
+)
+from tubal._kernels.accuracy import Contract, contract_for, normalised
+from tubal._kernels.direct import Triplets, direct
+from tubal._kernels.gram import Gram, gram_of, guarded
+from tubal._kernels.randomized import randomized
+from tubal._kernels.routing import Select, by_route
+from tubal._primitives import Primitives
+
+SOLVERS = ("auto", "direct", "randomized")
+
+Gain: TypeAlias = Callable[..., Array]
+"""Maps singular values ``(slices, min(rows, columns))`` to new ones, and zero to zero."""
+
+
+class Solver(NamedTuple):
+    """One of `SOLVERS`, and the seed of its random choices."""
+
+    name: str = "auto"
+    seed: int = 0
+
+
+def triplets(x: Array, rank: int, solver: Solver, ops: Primitives) -> Triplets:
+    """The leading singular triplets of each slice, signed by the shorter side."""
+    if x.shape[1] > x.shape[2]:
+        right, sigma, left, tail = triplets(x.mT, rank, solver, ops)
+        return Triplets(left, sigma, right, tail)
+    contract, dtype = contract_for(x), precision(x)
+    if solver.name == "randomized":
+        return randomized(x, rank, contract, ops, solver.seed)
+    if solver.name == "direct" or is_traced(x) or ops.prefers_direct(*x.shape[1:], rank):
+        found = direct(ops.widen(x), rank, contract, ops)
+    else:
+        found = guarded(ops.widen(x), rank, contract, ops)
+    single = real_part(dtype)
+    return Triplets(*map(cast, found, (dtype, single, dtype, single)))
+
+
+def singular_values(x: Array, floor: float, ops: Primitives) -> Array:
+    """All singular values of each slice, falling.
+
+    Those above ``floor`` meet the contract. With a floor of zero, all are as exact as LAPACK's,
+    where that matters to a rank. With an infinite one, small values are right only to the root
+    of the machine precision.
+    """
+    contract, dtype = contract_for(x), real_part(precision(x))
+    x = ops.widen(x if x.shape[1] <= x.shape[2] else x.mT)
+
+    def exactly(x: Array) -> Array:
+        x, peak = normalised(x)
+        return ops.svdvals(x.mT) * peak[:, None]
+
+    if is_traced(x):
+        return cast(exactly(x), dtype)
+    gram = gram_of(x, ops)
+    sigma = gram.sigma(ops.eigvalsh(gram.matrix))
+    (sigma,) = by_route(
+        to_host(_resolved(sigma, gram, floor, contract)),
+        lambda resolved, select: [select(sigma) if resolved else exactly(select(x))],
+    )
+    return cast(sigma, dtype)
+
+
+def filtered(x: Array, gain: Gain, floor: float, ops: Primitives) -> Array:
+    """``U · gain(Σ) · Vᴴ``, for a gain that is zero below ``floor`` (see `singular_values`)."""
+    if x.shape[1] > x.shape[2]:
+        return filtered(x.mT, gain, floor, ops).mT
+    left, ratio = filter_of(x, gain, floor, ops)
+    return apply_filter(x, left, ratio)
+
+
+def filter_of(x: Array, gain: Gain, floor: float, ops: Primitives) -> tuple[Array, Array]:
+    """The left vectors that a gain keeps of wide slices, and the factor it puts on each."""
+    xp = namespace(x)
+    contract, dtype, short = contract_for(x), precision(x), x.shape[1]
+    x = ops.widen(x)
+    if is_traced(x):
+        left, sigma, _, _ = direct(x, short, contract, ops)
+        return left, gain(sigma) / nonzero_or_one(sigma)
+
+    gram = gram_of(x, ops)
+    values, vectors = ops.eigensystem(gram.matrix)
+    sigma = gram.sigma(values)
+    resolved = to_host(_resolved(sigma, gram, floor, contract))
+    if not resolved.all():
+        rough = vectors(short), sigma
+
+        def finish(route: int, select: Select) -> tuple[Array, ...]:
+            return (
+                tuple(map(select, rough)) if route else direct(select(x), short, contract, ops)[:2]
+            )
+
+        left, sigma = by_route(resolved, finish)
+    ratio = gain(sigma) / nonzero_or_one(sigma)
+    used = to_host(xp.any(ratio != 0, axis=0)).nonzero()[0]
+    rank = int(used[-1]) + 1 if len(used) else 1
+    left = vectors(rank) if resolved.all() else left[:, :rank, :]
+    return cast(left, dtype), cast(ratio[:, :rank], real_part(dtype))
+
+
+def apply_filter(x: Array, left: Array, ratio: Array) -> Array:
+    """``U · diag(ratio) · Uᴴ · x``, which needs no right vectors."""
+    scaled = (left * ratio[..., None]).mT
+    if 2 * left.shape[1] > left.shape[2] and x.shape[2] > left.shape[2]:
+        return (scaled @ conjugate(left)) @ x
+    return scaled @ (conjugate(left) @ x)
+
+
+def _resolved(sigma: Array, gram: Gram, floor: float, contract: Contract) -> Array:
+    """Whether the Gram matrix gives each slice's singular values above ``floor`` well enough."""
+    weakest = sigma[:, 0] * max(gram.rounding / (2 * contract.values), 10 * gram.rounding**0.5)
+    floor = min(floor, float(namespace(sigma).finfo(sigma.dtype).max))
+    return ((sigma[:, -1] >= weakest) | (weakest <= floor)) & (gram.norm > 0)

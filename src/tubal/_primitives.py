@@ -1,0 +1,100 @@
+"""The routines that the algorithms are built from, in the Array API standard alone.
+
+A backend subclasses `Primitives` where its library has something faster.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from tubal._arrays import Array, beside, conjugate, is_complex, join_complex, namespace
+
+Vectors: TypeAlias = Callable[[int], Array]
+"""Gives the leading k eigenvectors of each matrix, as rows: ``(n, k, size)``."""
+
+
+def _twiddle(n: int) -> Any:
+    """What turns a DFT of twice the length into the orthonormal DCT-II."""
+    factors = np.exp(-0.5j * np.pi * np.arange(n) / n) * np.sqrt(2 / n)
+    factors[0] = np.sqrt(1 / n)
+    return factors[:, None]
+
+
+class Primitives:
+    """Transforms along axis 1 of an order-3 array, and factorisations of stacks."""
+
+    def prefers_matrix(self, length: int, kept: int) -> bool:
+        """Whether ``kept`` rows of a transform are best applied as a matrix product."""
+        return kept <= 512 and kept * length <= 2**22
+
+    def prefers_direct(self, short: int, long: int, rank: int) -> bool:
+        """Whether LAPACK's SVD beats the Gram route on slices of this shape."""
+        return False
+
+    def widen(self, x: Array) -> Array:
+        """``x`` in the precision to factorise in, which may be above its own."""
+        return x
+
+    def fft(self, x: Array) -> Any:
+        """A module with the standard's ``fft``, ``ifft``, ``rfft`` and ``irfft``."""
+        return namespace(x).fft
+
+    def dct(self, x: Array) -> Array:
+        """The orthonormal DCT-II."""
+        xp, n = namespace(x), x.shape[1]
+        if is_complex(x):
+            return join_complex(self.dct(xp.real(x)), self.dct(xp.imag(x)))
+        return xp.real(self.fft(x).rfft(x, n=2 * n, axis=1)[:, :n, :] * beside(_twiddle(n), x))
+
+    def idct(self, x: Array) -> Array:
+        """The inverse of `dct`."""
+        xp, n = namespace(x), x.shape[1]
+        if is_complex(x):
+            return join_complex(self.idct(xp.real(x)), self.idct(xp.imag(x)))
+        return xp.real(self.fft(x).fft(x * beside(_twiddle(n), x), n=2 * n, axis=1)[:, :n, :])
+
+    def svd(self, x: Array) -> tuple[Array, Array, Array]:
+        """The economy SVD."""
+        u, s, vh = namespace(x).linalg.svd(x, full_matrices=False)
+        return u, s, vh
+
+    def svdvals(self, x: Array) -> Array:
+        """The singular values, falling."""
+        return namespace(x).linalg.svdvals(x)
+
+    def qr(self, x: Array, *, complete: bool = False) -> tuple[Array, Array]:
+        """Householder QR."""
+        q, r = namespace(x).linalg.qr(x, mode="complete" if complete else "reduced")
+        return q, r
+
+    def solve(self, x: Array, y: Array) -> Array:
+        """The solutions of square systems, with equal batch lengths."""
+        return namespace(x).linalg.solve(x, y)
+
+    def cholesky(self, x: Array) -> Array:
+        """The lower Cholesky factor."""
+        return namespace(x).linalg.cholesky(x)
+
+    def eigh(self, x: Array) -> tuple[Array, Array]:
+        """Eigenvalues, rising, and eigenvectors as columns."""
+        values, vectors = namespace(x).linalg.eigh(x)
+        return values, vectors
+
+    def eigvalsh(self, x: Array) -> Array:
+        """Eigenvalues, falling."""
+        xp = namespace(x)
+        return xp.flip(xp.linalg.eigvalsh(x), axis=-1)
+
+    def eigensystem(self, x: Array, expected: int = 0) -> tuple[Array, Vectors]:
+        """All eigenvalues, falling, and eigenvectors on demand: about ``expected`` of them."""
+        xp = namespace(x)
+        values, vectors = self.eigh(x)
+        size = x.shape[-1]
+        return xp.flip(values, axis=-1), lambda k: xp.flip(vectors[..., size - k :], axis=-1).mT
+
+    def gram(self, x: Array) -> Array:
+        """``x xᴴ``."""
+        return x @ conjugate(x).mT
