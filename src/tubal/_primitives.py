@@ -70,6 +70,14 @@ class Primitives:
         q, r = namespace(x).linalg.qr(x, mode="complete" if complete else "reduced")
         return q, r
 
+    def triangle(self, x: Array) -> Array:
+        """The ``R`` of `qr` alone."""
+        return self.qr(x)[1]
+
+    def positive_definite(self, x: Array) -> Array:
+        """Whether each Hermitian matrix is."""
+        return self.eigvalsh(x)[:, -1] > 0
+
     def solve(self, x: Array, y: Array) -> Array:
         """The solutions of square systems, with equal batch lengths."""
         return namespace(x).linalg.solve(x, y)

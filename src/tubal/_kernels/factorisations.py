@@ -18,6 +18,13 @@ def qr(x: Array, ops: Primitives) -> tuple[Array, Array]:
     return q * phase[:, None, :], r * (conjugate(phase) * peak[:, None])[..., None]
 
 
+def triangle(x: Array, ops: Primitives) -> Array:
+    """The ``R`` of `qr` alone."""
+    x, peak = normalised(x)
+    r = ops.triangle(x)
+    return r * (conjugate(unit(namespace(r).linalg.diagonal(r))) * peak[:, None])[..., None]
+
+
 def eigh(x: Array, ops: Primitives) -> tuple[Array, Array]:
     """Rising eigenvalues of Hermitian slices, and eigenvectors with a positive largest entry."""
     x, peak = normalised(x)

@@ -48,6 +48,16 @@ class NumPyPrimitives(Primitives):
             u, s, vh = map(np.stack, zip(*each, strict=True))
             return u, s, vh
 
+    def triangle(self, x: Array) -> Array:
+        return np.linalg.qr(x, mode="r")
+
+    def positive_definite(self, x: Array) -> Array:
+        try:
+            np.linalg.cholesky(x)  # A tenth of the cost of the eigenvalues.
+        except np.linalg.LinAlgError:
+            return super().positive_definite(x)
+        return np.ones(len(x), bool)
+
     def eigvalsh(self, x: Array) -> Array:
         reduced = _tridiagonal(x)
         return reduced.values[:, ::-1] if reduced else super().eigvalsh(x)

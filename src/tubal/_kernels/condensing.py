@@ -1,0 +1,70 @@
+"""The two passes of a tree factorisation, for slices that arrive in blocks of columns.
+
+A block is ``F · Z`` with a small factor ``F`` and orthonormal rows ``Z``. The first pass keeps
+only ``F``, and factors joined side by side are condensed again, up to a root that has the left
+vectors and singular values of the whole. The second pass recomputes ``Z`` to carry right
+vectors back down. So nothing of a block's size is held between the passes.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from tubal._arrays import Array, Host, identity, namespace, nonzero_or_one, real, to_host
+from tubal._kernels import factorisations
+from tubal._kernels.accuracy import contract_for
+from tubal._kernels.gram import gram_of
+from tubal._kernels.routing import Select, by_route
+from tubal._primitives import Primitives
+
+
+def condensed(x: Array, ops: Primitives, *, exact: bool = False) -> Array:
+    """``F``, in the precision of ``ops.widen``: at most square, with ``F Fᴴ = x xᴴ``.
+
+    It is a Cholesky factor where that is accurate, and otherwise, or if ``exact``, from QR.
+    """
+    if x.shape[2] <= x.shape[1]:
+        return ops.widen(x)
+    scale, balanced, safe = _balanced_gram(x, ops, exact)
+
+    def factor(cholesky: int, select: Select) -> list[Array]:
+        if cholesky:
+            return [select(scale) * ops.cholesky(select(balanced))]
+        return [factorisations.triangle(ops.widen(select(x)).mT, ops).mT]
+
+    return by_route(safe, factor)[0]
+
+
+def lifted(x: Array, rows: Array, ops: Primitives, *, exact: bool = False) -> tuple[Array, Array]:
+    """``rows · Z`` for the ``Z`` that goes with `condensed`, and its ``F`` once more."""
+    if x.shape[2] <= x.shape[1]:
+        return rows, ops.widen(x)
+    scale, balanced, safe = _balanced_gram(x, ops, exact)
+
+    def lift(cholesky: int, select: Select) -> tuple[Array, Array]:
+        block = ops.widen(select(x))
+        if cholesky:
+            lower = ops.cholesky(select(balanced))
+            mixed = ops.solve(lower.mT, select(rows).mT) / nonzero_or_one(select(scale))
+            return mixed.mT @ block, select(scale) * lower
+        q, r = factorisations.qr(block.mT, ops)
+        return select(rows) @ q.mT, r.mT
+
+    result, factor = by_route(safe, lift)
+    return result, factor
+
+
+def _balanced_gram(x: Array, ops: Primitives, exact: bool) -> tuple[Array, Array, Host]:
+    """Row norms, the Gram matrices of rows of norm one, and whether those are well conditioned."""
+    if exact:
+        return None, None, np.zeros(x.shape[0], bool)
+    xp = namespace(x)
+    gram = gram_of(ops.widen(x), ops)
+    size = xp.sqrt(real(xp.linalg.diagonal(gram.matrix)))[..., None]
+    divisor = nonzero_or_one(size)
+    balanced = gram.matrix / (divisor * divisor.mT)
+    # Rounding changes every singular value by this share of itself at most.
+    least = 4 * gram.rounding / contract_for(x).vectors
+    safe = (gram.norm > 0) & (xp.min(size, axis=(1, 2)) > float(xp.finfo(size.dtype).eps))
+    shifted = balanced - least * identity(x.shape[1], balanced)
+    return size * gram.norm[:, None, None], balanced, to_host(safe & ops.positive_definite(shifted))
