@@ -79,9 +79,7 @@ class Layout:
     def from_bytes(cls, data: bytes) -> "Layout":
         """Parse what ``to_bytes`` gives, and refuse anything else with a ValueError."""
         document = json.loads(data)
-        if not _DTYPE.fullmatch(document["attributes"]["dtype"]):
-            raise ValueError("an array has an unknown dtype")
-        dtype = np.dtype(document["attributes"]["dtype"])
+        dtype = read_dtype(document["attributes"]["dtype"])
         end = None if cls((), dtype, ())._is_zarr_number else -1
         shape = tuple(document["shape"][:end])
         chunks = tuple(document["chunk_grid"]["configuration"]["chunk_shape"][:end])
@@ -125,6 +123,12 @@ class Layout:
         except RuntimeError as error:
             raise ValueError("a chunk cannot be decompressed") from error
         return raw.view(self.dtype).reshape(self.chunks)
+
+
+def read_dtype(text: str) -> np.dtype[Any]:
+    if not _DTYPE.fullmatch(text):
+        raise ValueError(f"unknown dtype {text!r}")
+    return np.dtype(text)
 
 
 def _named(name: str, **configuration: object) -> dict[str, object]:

@@ -127,7 +127,7 @@ class StoredArray(ChunkedArray):
     def __init__(self, group: Reader, path: str, layout: Layout) -> None:
         self._group, self._path, self._layout = group, path, layout
         self.shape, self.dtype, self.chunks = layout.shape, layout.dtype, layout.chunks
-        self.token = f"{group.token}/{path}"
+        self.token, self.framed = f"{group.token}/{path}", layout.framed
 
     def _part(self, position: tuple[int, ...], index: tuple[slice, ...]) -> NDArray[Any]:
         data = self._group._get(self._path + self._layout.chunk_key(position))

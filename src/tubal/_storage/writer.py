@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from tubal._arrays import to_host
 from tubal._extras import require
 from tubal._storage.layout import Layout, split_evenly
 from tubal._storage.location import Location
@@ -76,7 +77,7 @@ class Writer:
     """One group of a new file. ``attrs`` is strict JSON, and is written when the file closes."""
 
     def __init__(self, draft: _Draft, path: str) -> None:
-        self._draft, self._path = draft, path
+        self._draft, self.path = draft, path
         self.attrs = draft.groups.setdefault(path, {})
 
     @property
@@ -85,11 +86,11 @@ class Writer:
         return self._draft.size()
 
     def group(self, name: str) -> "Writer":
-        return Writer(self._draft, self.path_of(name))
+        return Writer(self._draft, self._member(name))
 
-    def path_of(self, name: str) -> str:
+    def _member(self, name: str) -> str:
         """Give the prefix of the keys of a new member."""
-        path = f"{self._path}{name}/"
+        path = f"{self.path}{name}/"
         if not re.fullmatch(r"[\w-]+", name, re.ASCII):
             raise ValueError(f"{name!r} cannot name a member; use letters, digits, - and _")
         if path in self._draft.groups or path + METADATA in self._draft.objects:
@@ -104,7 +105,7 @@ class Writer:
         """Store arrays exactly, computing the lazy ones together."""
         jobs = []
         for name, array in arrays.items():
-            path, layout = self.path_of(name), _choose_layout(array)
+            path, layout = self._member(name), _choose_layout(array)
             self.add([Parcel({path + METADATA: layout.to_bytes()})])
             pack = partial(_pack_chunk, path, layout)
             if 0 in layout.shape:
@@ -147,16 +148,20 @@ def blocks_of(array: Any, chunks: Sequence[int]) -> Iterator[tuple[tuple[int, ..
         yield position, array[(*index, ...)]
 
 
-def _choose_layout(array: Any) -> Layout:
+def known_shape(array: Any) -> tuple[int, ...]:
     if any(np.isnan(size) for size in array.shape):
         raise ValueError("the array's chunk sizes are unknown; call its compute_chunk_sizes()")
-    shape, dtype = tuple(map(int, array.shape)), np.dtype(array.dtype)
+    return tuple(map(int, array.shape))
+
+
+def _choose_layout(array: Any) -> Layout:
+    shape, dtype = known_shape(array), np.dtype(array.dtype)
     start, limit = (array.chunksize, _LAZY_CHUNK_BYTES) if is_lazy(array) else (shape, _CHUNK_BYTES)
     return Layout(shape, dtype, split_evenly(list(map(int, start)), limit // (dtype.itemsize or 1)))
 
 
 def _pack_chunk(path: str, layout: Layout, block: Any, position: tuple[int, ...]) -> Parcel:
-    block = np.asarray(block)
+    block = to_host(block)
     places = zip(position, layout.chunks, layout.shape, strict=True)
     expected = tuple(min(chunk, size - i * chunk) for i, chunk, size in places)
     if block.shape != expected:

@@ -1,0 +1,1 @@
+"""One tile of an array to bytes and back: mask, quantised components, corrections."""

@@ -1,0 +1,173 @@
+"""From slices to quantised components, for any step.
+
+One step sets the whole trade of bytes against error: how finely each vector is rounded, and which
+components are worth their bits. So it also splits the error between truncation and rounding.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from tubal._arrays import Array, Host, adjoint, conjugate, real_part
+from tubal._backends.base import scaled
+from tubal._backends.eager import spans
+from tubal._backends.numpy import NUMPY
+from tubal._compression.codec.integers import estimate_bits
+from tubal._compression.codec.quantised import (
+    Quantised,
+    along_vectors,
+    by_strength,
+    from_integers,
+    to_integers,
+    unit_vectors,
+)
+from tubal._kernels.gram import gram_of
+from tubal._kernels.packing import Packing
+from tubal._kernels.svd import Solver, triplets
+from tubal._primitives import Primitives
+
+# In units of the step's square; all were tuned on winds, a hyperspectral scene and an MRI.
+_KEEP = 0.18  # The least energy for each stored number at which a component pays.
+_BIT = 0.13  # The error that one bit is worth.
+_LEAK = 1.0  # The energy for each entry above which a component absorbs others' rounding.
+_RIDGE = 0.02
+_ROUNDING_ERROR = 0.1
+# The refit undoes part of the basis's rounding, so its step is coarser.
+_BASIS_STEP = 1.2
+
+_BATCH_ENTRIES = 2**18
+_SAMPLE_ENTRIES = 2**16
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    """Slices, no taller than wide, with their left singular vectors as rows, and values."""
+
+    slices: Host
+    complex_slices: Host
+    vectors: Host
+    sigma: Host
+
+    @classmethod
+    def of(cls, stack: Host, multiplicity: Host, complex_slices: Host, *, fine: bool) -> "Spectrum":
+        """``fine`` asks for singular values below 1e-7 of the largest, which is slower."""
+        stack = stack if stack.shape[1] <= stack.shape[2] else stack.mT
+        stack = scaled(stack, np.sqrt(multiplicity)) if multiplicity.max() > 1 else stack
+        short = stack.shape[1]
+
+        def kernel(x: Array, ops: Primitives) -> tuple[Array, Array]:
+            if fine:
+                return triplets(x, short, Solver(), ops)[:2]
+            # Any orthonormal basis will do, since the weights are fitted to it afterwards.
+            gram = gram_of(x, ops)
+            values, vectors = ops.eigensystem(gram.matrix, short)
+            return vectors(short), gram.sigma(values)
+
+        results = [((short, short), stack.dtype), ((short,), real_part(stack.dtype))]
+        return cls(stack, complex_slices, *NUMPY.map(kernel, stack, results=results))
+
+    def __getitem__(self, index: slice | Host) -> "Spectrum":
+        parts = (self.slices, self.complex_slices, self.vectors, self.sigma)
+        return Spectrum(*(part[index] for part in parts))
+
+    @cached_property
+    def _numbers(self) -> Host:
+        """How many numbers a component of each slice stores."""
+        return np.asarray(sum(self.slices.shape[1:]) * (1.0 + self.complex_slices)[:, None])
+
+    @property
+    def coarsest_step(self) -> float:
+        """A step at which no component is kept."""
+        return 1.001 * float((self.sigma / np.sqrt(_KEEP * self._numbers)).max())
+
+    @property
+    def finest_step(self) -> float:
+        """The step at which the integers still fit a float64, with room to spare."""
+        return self.coarsest_step * 2.0**-40
+
+    def _kept(self, step: float) -> Host:
+        return np.asarray(self.sigma**2 > _KEEP * step**2 * self._numbers)
+
+    def predict(self, step: float) -> tuple[Host, Host]:
+        """Guess each slice's squared error and bits at a step, from the singular values alone."""
+        kept, energy = self._kept(step), self.sigma**2
+        error = np.where(kept, _ROUNDING_ERROR * step**2 * self._numbers, energy)
+        bits = kept * self._numbers / 2 * np.log2(1 + 8 * energy / (step**2 * self._numbers))
+        return error.sum(axis=1), bits.sum(axis=1)
+
+    def step_for(self, goal: float, weights: float | Host, *, bits: bool = False) -> float:
+        """The step at which the slices' predicted squared errors, or bits, add up to ``goal``."""
+        low, high = self.finest_step, self.coarsest_step
+        while high > 1.003 * low:
+            middle = math.sqrt(low) * math.sqrt(high)
+            total = (weights * self.predict(middle)[bits]).sum()
+            low, high = (middle, high) if (total <= goal) != bits else (low, middle)
+        return low
+
+    def quantise(self, step: float, smooth: tuple[bool, bool]) -> Quantised:
+        packing = Packing(self._kept(step).sum(axis=1), self.complex_slices)
+
+        def work(batch: slice) -> Sequence[Host]:
+            basis, weights = self[batch]._fit(packing[batch], step, smooth[0])
+            return basis, to_integers(along_vectors(weights, smooth[1]))
+
+        batches = spans(len(self.slices), _BATCH_ENTRIES // self.slices[0].size)
+        basis, weights = NUMPY.assemble(work, batches, [packing.offsets] * 2)
+        return Quantised(packing, step, smooth, basis, weights)
+
+    def _scaled_basis(self, packing: Packing, step: float) -> Host:
+        """The kept vectors in steps: each is rounded as finely as its component is strong."""
+        width = packing.width
+        # Rounding that points along another strong vector is no error: the refit moves it there.
+        noise = _LEAK * step**2 * self._numbers
+        exposed = (noise / np.maximum(self.sigma**2, noise)).mean(axis=1, keepdims=True)
+        scale = self.sigma[:, :width] * np.sqrt(exposed) / (_BASIS_STEP * step)
+        return np.asarray(packing.pack(self.vectors[:, :width] * scale[..., None]))
+
+    def _fit(self, packing: Packing, step: float, smooth: bool) -> tuple[Host, Host]:
+        """Round the basis, and fit the weights, in steps, to the basis as rounded."""
+        width = packing.width
+        integers = to_integers(along_vectors(self._scaled_basis(packing, step), smooth))
+        basis = packing.unpack(unit_vectors(integers, packing, smooth), width)
+        noise = step**2 * self._numbers
+        ridge = _RIDGE * noise / np.maximum(self.sigma[:, :width] ** 2, _KEEP * noise)
+        normal = conjugate(basis @ adjoint(basis))
+        normal[:, range(width), range(width)] += np.maximum(ridge, 1e-15)
+        dual = np.linalg.inv(normal) @ conjugate(basis) / step
+        return integers, packing.pack(dual @ self.slices)
+
+    def choose_smoothing(self, step: float) -> tuple[bool, bool]:
+        """Decide for each side, from a sample of vectors, whether a DCT along them pays."""
+        ranks = self._kept(step).sum(axis=1)
+        used = np.flatnonzero(ranks)
+        if not len(used):
+            return False, False
+        stride = max(1, min(int(ranks.sum()) * self.slices.shape[2] // _SAMPLE_ENTRIES, len(used)))
+        sample = self[used[stride // 2 :: stride]]
+        packing = Packing(ranks[used[stride // 2 :: stride]], sample.complex_slices)
+        weights = conjugate(sample.vectors[:, : packing.width]) @ sample.slices / step
+        basis, weights = (
+            _cost(along_vectors(rows, True)) < _cost(rows)
+            for side in (sample._scaled_basis(packing, step), packing.pack(weights))
+            for rows in [side[by_strength(packing)]]
+        )
+        return basis, weights
+
+    def cost(self, step: float) -> Host:
+        """Each slice's squared error plus the worth of its bits: lower is better at one step."""
+        found = self.quantise(step, self.choose_smoothing(step))
+        packing, order = found.packing, by_strength(found.packing)
+        basis, weights = (packing.unpack(rows, packing.width) for rows in found.vectors())
+        error = np.linalg.norm(self.slices - step * (basis.mT @ weights), axis=(1, 2)) ** 2
+        owner = np.repeat(np.arange(len(error)), np.diff(packing.offsets))[order]
+        bits = estimate_bits(found.basis[order]) + estimate_bits(found.weights[order])
+        return np.asarray(error + _BIT * step**2 * np.bincount(owner, bits, len(error)))
+
+
+def _cost(rows: Host) -> float:
+    integers = to_integers(rows)
+    error = np.square(rows - from_integers(integers)).sum()
+    return float(error + _BIT * estimate_bits(integers).sum())
