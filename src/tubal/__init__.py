@@ -5,11 +5,14 @@ from tubal._algebra.inverses import inv, lstsq, pinv, solve
 from tubal._algebra.products import eye, matmul, transpose
 from tubal._algebra.spectra import from_spectrum, multirank, norm, svdvals, to_spectrum, tubal_rank
 from tubal._decomposition import Decomposition, load, svd
+from tubal._recovery import complete, denoise, robust_pca
 
 __version__ = "0.1.0"
 
 __all__ = [
     "Decomposition",
+    "complete",
+    "denoise",
     "eigh",
     "eye",
     "from_spectrum",
@@ -21,6 +24,7 @@ __all__ = [
     "norm",
     "pinv",
     "qr",
+    "robust_pca",
     "shrink",
     "solve",
     "svd",
