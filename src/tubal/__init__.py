@@ -4,6 +4,8 @@ from tubal._algebra.factorisations import eigh, qr, shrink
 from tubal._algebra.inverses import inv, lstsq, pinv, solve
 from tubal._algebra.products import eye, matmul, transpose
 from tubal._algebra.spectra import from_spectrum, multirank, norm, svdvals, to_spectrum, tubal_rank
+from tubal._compression.api import compress, decompress
+from tubal._compression.psnr import psnr
 from tubal._decomposition import Decomposition, load, svd
 from tubal._recovery import complete, denoise, robust_pca
 
@@ -11,6 +13,8 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Decomposition",
+    "compress",
+    "decompress",
     "complete",
     "denoise",
     "eigh",
@@ -23,6 +27,7 @@ __all__ = [
     "multirank",
     "norm",
     "pinv",
+    "psnr",
     "qr",
     "robust_pca",
     "shrink",

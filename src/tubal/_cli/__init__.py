@@ -1,0 +1,5 @@
+"""The ``tubal`` command."""
+
+from tubal._cli.program import main
+
+__all__ = ["main"]

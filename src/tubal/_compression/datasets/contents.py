@@ -1,0 +1,97 @@
+"""Everything that a file holds, in one shape whatever kind of object went in."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Literal
+
+from tubal._extras import require
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+UNNAMED = "data"
+
+
+@dataclass(frozen=True)
+class Contents:
+    """Datasets by group path, and what it takes to give them back as they came."""
+
+    groups: Mapping[str, xr.Dataset]
+    form: Literal["array", "DataArray", "Dataset", "DataTree"] = "Dataset"
+    name: Hashable = None
+    """A DataArray's own name, which may be None or a coordinate's."""
+    encoded: bool = False
+    """Whether values are as a file holds them: packed, with fill values, times as numbers."""
+    origin: Mapping[str, Any] = field(default_factory=dict)
+    """What the command needs to write the input's file format again."""
+
+    @classmethod
+    def of(cls, data: Any) -> Contents:
+        """Wrap an array, DataArray, Dataset or DataTree."""
+        xarray = require("xarray", "xarray")
+        if isinstance(data, xarray.DataTree):
+            nodes = {node.relative_to(data): node for node in data.subtree}
+            groups = {
+                "/" if path == "." else f"/{path}": node.to_dataset(inherit=node is data)
+                for path, node in nodes.items()
+            }
+            return cls(groups, "DataTree")
+        if isinstance(data, xarray.Dataset):
+            return cls({"/": data})
+        if not isinstance(data, xarray.DataArray):
+            return replace(cls.of(xarray.DataArray(data)), form="array")
+        key = UNNAMED if data.name is None else data.name
+        while key in data.coords or key in data.dims:
+            key = f"{key}_values"
+        return cls({"/": data.to_dataset(name=key)}, "DataArray", data.name)
+
+    @classmethod
+    def of_file(cls, groups: Mapping[str, xr.Dataset], **options: Any) -> Contents:
+        """Wrap the groups of a file: a tree only if there are several."""
+        return cls(groups, "DataTree" if len(groups) > 1 else "Dataset", **options)
+
+    @property
+    def nbytes(self) -> int:
+        """Bytes of the values, counted as the object that went in counts them."""
+        if self.form in ("array", "DataArray"):
+            return sum(array.nbytes for array in self.groups["/"].data_vars.values())
+        return sum(dataset.nbytes for dataset in self.groups.values())
+
+    def decoded(self, **options: Any) -> Contents:
+        """Return these contents with CF conventions applied, as xarray opens a file."""
+        if not self.encoded:
+            return self
+        groups = {path: _decode(dataset, options) for path, dataset in self.groups.items()}
+        return replace(self, groups=groups, encoded=False)
+
+    def unwrap(self) -> Any:
+        """Return the kind of object that `of` was given."""
+        if self.form == "DataTree":
+            return require("xarray", "xarray").DataTree.from_dict(self.groups)
+        if self.form == "Dataset":
+            return self.groups["/"]
+        (array,) = self.groups["/"].data_vars.values()
+        array.name = self.name
+        return array.data if self.form == "array" else array
+
+
+def full_name(path: str, name: Hashable) -> Hashable:
+    """Return a variable's name in reports: with its group's path unless it is in the root."""
+    return name if path == "/" else f"{path.lstrip('/')}/{name}"
+
+
+def _decode(dataset: xr.Dataset, options: Mapping[str, Any]) -> Any:
+    xarray = require("xarray", "xarray")
+    with warnings.catch_warnings():
+        # Real files often have several fill values, and dates that only cftime can hold.
+        warnings.simplefilter("ignore", xarray.SerializationWarning)
+        try:
+            return xarray.decode_cf(dataset, **options)
+        except (ValueError, OverflowError):
+            if "decode_times" in options:
+                raise
+            # Units such as "hour since 0000-01-01" name no date: leave those times as numbers.
+            return xarray.decode_cf(dataset, **options, decode_times=False)

@@ -1,0 +1,29 @@
+"""The report of a compressed file, from what the file itself records."""
+
+from tubal._compression.datasets.contents import Contents, full_name
+from tubal._compression.datasets.reader import Stored
+from tubal._compression.decoder import EncodedArray
+from tubal._compression.report import Report, VariableReport
+
+
+def summarise(contents: Contents, variables: list[Stored], nbytes: int) -> Report:
+    """Report on each variable that went through the codec."""
+    reports = {}
+    for stored in variables:
+        if stored.group is None:
+            continue
+        with stored.group.parsing():
+            outcome = EncodedArray(stored.group).outcome
+            relative, scale = stored.group.attrs.get("error_scales", (1, 1))
+            dims = stored.variable.dims
+            named = outcome.axes and contents.form != "array"
+            reports[full_name(stored.path, stored.name)] = VariableReport(
+                outcome.method,
+                stored.variable.nbytes,
+                outcome.nbytes,
+                outcome.relative_error * relative,
+                outcome.max_error * scale,
+                outcome.psnr,
+                tuple(dims[axis] for axis in outcome.axes) if named else outcome.axes,
+            )
+    return Report(contents.nbytes, nbytes, reports)

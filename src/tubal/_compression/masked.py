@@ -1,0 +1,42 @@
+"""Masked arrays: the mask is stored exactly, and the entries under it do not count."""
+
+from typing import Any
+
+import numpy as np
+
+from tubal._extras import require
+from tubal._storage import ChunkedArray
+
+
+def is_masked(array: Any) -> bool:
+    """Say whether ``array``, or each of its Dask chunks, is a masked array."""
+    return isinstance(getattr(array, "_meta", array), np.ma.MaskedArray)
+
+
+def split_mask(array: Any) -> tuple[Any, Any, tuple[Any, ...]]:
+    """Return plain values, the mask, and the fill values that mark masked entries."""
+    masks = _masks_of(array)
+    mask = masks.getmaskarray(array)
+    if array.dtype.kind in "fc":
+        return masks.filled(array, np.nan), mask, ()
+    if array.dtype.kind not in "iu":
+        return masks.getdata(array), mask, ()
+    limits = np.iinfo(array.dtype)
+    used = np.asarray(np.unique(masks.getdata(array)[~mask]))
+    # A value that is free, if there is one, is at an end of the range or next to one in use.
+    free = np.setdiff1d(np.append(used + 1, np.array([limits.min], used.dtype)), used)
+    if not free.size:
+        raise ValueError(
+            f"a takes every value of {array.dtype}, which leaves none to mark its masked "
+            "entries; give it a wider dtype"
+        )
+    return masks.filled(array, free[-1]), mask, (free[-1],)
+
+
+def join_mask(values: Any, mask: ChunkedArray) -> Any:
+    """Return ``values``, NumPy or Dask, as a masked array."""
+    return _masks_of(values).masked_array(values, mask.read(getattr(values, "chunks", None)))
+
+
+def _masks_of(array: Any) -> Any:
+    return np.ma if isinstance(array, np.ndarray) else require("dask.array", "dask").ma

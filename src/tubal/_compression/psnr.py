@@ -1,0 +1,120 @@
+"""Peak signal-to-noise ratio."""
+
+import math
+import sys
+from functools import partial
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from tubal._arguments import admit
+from tubal._arguments.arrays import as_array
+from tubal._arrays import Array, DType, cast, is_complex, namespace, real_part
+
+
+def psnr(reference: Any, estimate: Any, *, data_range: float | None = None) -> float:
+    """The peak signal-to-noise ratio of ``estimate``, in decibels.
+
+    It is ``10 log10(data_range² / mean squared error)``, over the entries where ``reference`` is
+    finite and not masked. Integers do not wrap around, and Dask arrays are computed.
+
+    Parameters
+    ----------
+    reference, estimate : array or DataArray
+        Of the same shape. Two DataArrays are matched by dimension name.
+    data_range : float, optional
+        The peak, such as 255. By default, the largest finite value of ``reference`` less the
+        smallest; for complex data, of the real and imaginary parts together.
+
+    Returns
+    -------
+    float
+        Infinite if the two are equal.
+
+    Examples
+    --------
+    >>> a = np.array([[0, 50], [100, np.nan]])
+    >>> round(tubal.psnr(a, a + 1), 6)
+    40.0
+    >>> round(tubal.psnr(a, a + 1, data_range=255), 1)
+    48.1
+    """
+    if data_range is not None:
+        if isinstance(data_range, bool) or not isinstance(data_range, Real):
+            raise TypeError(f"data_range must be a positive number, not {data_range!r}")
+        if not 0 < float(data_range) < math.inf:
+            raise ValueError(f"data_range must be positive and finite, not {data_range}")
+    reference, estimate = matched(reference, estimate)
+    x, y = _plain("reference", reference), _plain("estimate", estimate)
+    if tuple(x.shape) != tuple(y.shape):
+        raise ValueError(
+            f"reference has shape {tuple(x.shape)} and estimate {tuple(y.shape)}: they must be equal"
+        )
+    widen = (None,) * max(2 - x.ndim, 0) + (...,)
+    backend, (x, y), dtype = admit(reference=x[widen], estimate=y[widen])
+
+    def entries(function: Any, *arrays: Array) -> Array:
+        return backend.apply(partial(function, dtype), *arrays, dtype=real_part(dtype))
+
+    results = backend.host(
+        backend.reduce(_total, entries(_counted, x), dtype=real_part(dtype)),
+        backend.norm(entries(_half_error, x, y), real_part(dtype)),
+        backend.maximum(entries(partial(_reach, 1), x), real_part(dtype)),
+        backend.maximum(entries(partial(_reach, -1), x), real_part(dtype)),
+    )
+    count, half_error, above, below = map(float, results)
+    if not count:
+        raise ValueError("reference has no finite entry, so there is no error to measure")
+    if not math.isfinite(half_error):
+        raise ValueError("estimate is NaN, infinite or masked where reference is finite")
+    if not half_error:
+        return math.inf
+    half_peak = above / 2 + below / 2 if data_range is None else float(data_range) / 2
+    if not half_peak:
+        raise ValueError("reference is constant, so it has no range: pass data_range")
+    return 20 * (math.log10(half_peak) - math.log10(half_error)) + 10 * math.log10(count)
+
+
+def matched(a: Any, b: Any) -> tuple[Any, Any]:
+    """Return ``b`` in the dimension order of ``a``, if both are DataArrays on one grid."""
+    xarray = sys.modules.get("xarray")
+    if not (xarray and isinstance(a, xarray.DataArray) and isinstance(b, xarray.DataArray)):
+        return a, b
+    if set(a.dims) != set(b.dims):
+        raise ValueError(f"the arrays have dimensions {a.dims} and {b.dims}: they must be the same")
+    return tuple(xarray.align(a, b.transpose(*a.dims), join="exact", copy=False))
+
+
+def _plain(name: str, a: Any) -> Array:
+    xarray = sys.modules.get("xarray")
+    if xarray and isinstance(a, xarray.Dataset):
+        raise TypeError(f"{name} is a Dataset: pass one of its variables")
+    if xarray and isinstance(a, xarray.DataArray):
+        a = a.data
+    return as_array(name, np.where(a.mask, np.nan, a.data) if np.ma.is_masked(a) else a)
+
+
+def _counted(dtype: DType, x: Array) -> Array:
+    return cast(namespace(x).isfinite(cast(x, dtype)), real_part(dtype))
+
+
+def _total(x: Array) -> Array:
+    return namespace(x).sum(x)
+
+
+def _half_error(dtype: DType, x: Array, y: Array) -> Array:
+    """Halved, since the difference of two finite numbers can overflow."""
+    xp, x, y = namespace(x), cast(x, dtype), cast(y, dtype)
+    valid, zero = xp.isfinite(x), xp.zeros_like(x)
+    error = xp.abs(xp.where(valid, x, zero) / 2 - xp.where(valid & xp.isfinite(y), y, zero) / 2)
+    return xp.where(valid & ~xp.isfinite(y), xp.full_like(error, math.nan), error)
+
+
+def _reach(sign: int, dtype: DType, x: Array) -> Array:
+    """How far each entry goes in one direction."""
+    xp, has_parts, x = namespace(x), is_complex(x), cast(x, dtype)
+    reach = sign * (xp.real(x) if is_complex(x) else x)
+    if has_parts:
+        reach = xp.maximum(reach, sign * xp.imag(x))
+    return xp.where(xp.isfinite(x), reach, xp.full_like(reach, -math.inf))
