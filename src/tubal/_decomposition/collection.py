@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any, NoReturn, Self
+from functools import partial
+from typing import TYPE_CHECKING, Any, NoReturn, Self
 
+from tubal._arrays import Array, Host
+from tubal._extras import require
 from tubal._factors import Factors
+from tubal._transforms import Frame
 
 
 class Collection:
@@ -29,17 +33,34 @@ class Collection:
 
     def compute(self, **options: Any) -> Any:
         """The decomposition in memory: itself, unless it is lazy. Options go to Dask."""
-        return self._lazy().compute(self, **options) if self._factors.backend.lazy else self
+        if not self._factors.backend.lazy:
+            return self
+        return require("dask.base", "dask").compute(self, **options)[0]
 
     def persist(self, **options: Any) -> Self:
         """The decomposition, computed and held by Dask: itself, unless it is lazy."""
         if not self._factors.backend.lazy:
             return self
-        arrays = self._lazy().persist(self._factors.arrays, **options)
-        return type(self)(self._factors.with_arrays(*arrays))
+        persisted: Self = require("dask.base", "dask").persist(self, **options)[0]
+        return persisted
 
-    @staticmethod
-    def _lazy() -> Any:
-        from tubal._backends.dask import collection
+    def __dask_graph__(self) -> Any:
+        return self._bundle().__dask_graph__() if self._factors.backend.lazy else None
 
-        return collection
+    if not TYPE_CHECKING:  # Type checkers would take any misspelt member for one of these.
+
+        def __getattr__(self, name):
+            if name.startswith("__dask_") and self._factors.backend.lazy:
+                return getattr(self._bundle(), name)
+            return object.__getattribute__(self, name)
+
+    def _bundle(self) -> Any:
+        from tubal._backends.dask.collection import Bundle
+
+        f = self._factors
+        return Bundle(f.arrays, partial(_restored, type(self), f.frame, f.ranks, f.full))
+
+
+def _restored(kind: Any, frame: Frame, ranks: Host, full: bool, *arrays: Array) -> Any:
+    left, sigma, right, error, norm = arrays
+    return kind(Factors(frame, ranks, left, sigma, right, error, norm, full))

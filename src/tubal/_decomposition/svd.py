@@ -97,7 +97,7 @@ def svd(
     packing = Packing.uniform(rank, frame.complex_slices)
     if tol is not None:
         require_untraced(x)
-        packing = _packing_for(tol, on, x, dropped, packing)
+        packing, dropped = _packing_for(tol, on, x, dropped, packing)
         # The ranks were chosen for the best components, so approximate ones would miss tol.
         method = Solver() if method.name == "randomized" else method
     components, tails = backend.factor(x, packing, method)
@@ -131,8 +131,10 @@ def _checked_rank(on: Operands, rank: int | None, truncated: bool, full_matrices
     return rank or min(rows, columns)
 
 
-def _packing_for(tol: float, on: Operands, x: Array, dropped: Array, caps: Packing) -> Packing:
-    """The ranks that meet ``tol``, from a first look at the singular values alone."""
+def _packing_for(
+    tol: float, on: Operands, x: Array, dropped: Array, caps: Packing
+) -> tuple[Packing, Array]:
+    """The ranks that meet ``tol``, from a first look at the data, which also settles ``dropped``."""
     rounding = 16 * on.backend.gram_eps(x)
     rough = tol**2 >= 1e6 * rounding
     sigma, lost = on.backend.survey(x, math.inf if rough else 0.0, dropped)
@@ -141,7 +143,7 @@ def _packing_for(tol: float, on: Operands, x: Array, dropped: Array, caps: Packi
     # Aim just inside tol, so that rounding cannot carry the reported error over it.
     target = math.sqrt(tol**2 - rough * rounding) * (1 - 4 * float(np.finfo(on.dtype).eps))
     ranks = ranks_for(target, sigma, caps.ranks, multiplicity, float(lost), norm)
-    return Packing(ranks, caps.complex_slices)
+    return Packing(ranks, caps.complex_slices), on.backend.asarray(lost)
 
 
 def _error_and_norm(

@@ -10,10 +10,21 @@ from __future__ import annotations
 
 import numpy as np
 
-from tubal._arrays import Array, Host, identity, namespace, nonzero_or_one, real, to_host
+from tubal._arrays import (
+    Array,
+    Host,
+    conjugate,
+    frobenius,
+    identity,
+    namespace,
+    nonzero_or_one,
+    real,
+    to_host,
+)
 from tubal._kernels import factorisations
-from tubal._kernels.accuracy import contract_for
-from tubal._kernels.gram import gram_of
+from tubal._kernels.accuracy import Contract, contract_for
+from tubal._kernels.direct import Triplets
+from tubal._kernels.gram import gram_of, right_vectors
 from tubal._kernels.routing import Select, by_route
 from tubal._primitives import Primitives
 
@@ -35,7 +46,34 @@ def condensed(x: Array, ops: Primitives, *, exact: bool = False) -> Array:
     return by_route(safe, factor)[0]
 
 
-def lifted(x: Array, rows: Array, ops: Primitives, *, exact: bool = False) -> tuple[Array, Array]:
+def right_vectors_of(
+    x: Array, root: Triplets, contract: Contract, ops: Primitives, *, exact: bool = False
+) -> Array:
+    """A block's part of the right vectors, from its factor's part of those of the root."""
+    xp = namespace(x)
+    # Dividing by σ magnifies the rounding of the largest component by their ratio.
+    weakest = 32 * float(xp.finfo(root.sigma.dtype).eps) / contract.vectors
+    strong = to_host(root.sigma[:, -1] > weakest * root.sigma[:, 0]) & (not exact)
+
+    def finish(divide: int, select: Select) -> tuple[Array, Array]:
+        left, sigma, rows = map(select, root[:3])
+        if divide:
+            right = right_vectors(ops.widen(select(x)), left, sigma)
+            change = frobenius(right[:, 0, :], (1,)) - frobenius(rows[:, 0, :], (1,))
+            return right, xp.abs(change) * sigma[:, 0]
+        right, factor = _lifted(select(x), rows, ops, exact)
+        return right, frobenius(conjugate(left) @ factor - rows * sigma[..., None], (1, 2))
+
+    right, change = by_route(strong, finish)
+    if not bool(xp.all(change <= contract.error * root.sigma[:, 0])):
+        raise RuntimeError(
+            "a chunk had other values when it was read again for the second pass: "
+            "seed its source, or persist the array first"
+        )
+    return right
+
+
+def _lifted(x: Array, rows: Array, ops: Primitives, exact: bool) -> tuple[Array, Array]:
     """``rows · Z`` for the ``Z`` that goes with `condensed`, and its ``F`` once more."""
     if x.shape[2] <= x.shape[1]:
         return rows, ops.widen(x)
