@@ -5,12 +5,12 @@ from __future__ import annotations
 import operator
 from collections.abc import Sequence
 from functools import reduce
-from typing import Any
 
 import numpy as np
 
 from tubal._arguments import frame_for, operands, positive_int
-from tubal._arguments.arrays import as_array
+from tubal._arguments.arrays import as_array, working_dtype
+from tubal._arguments.scalars import listed
 from tubal._arguments.transforms import Axes, Transform
 from tubal._arrays import ArrayT, Host, Nested, cast, complex_version, real_part
 from tubal._backends import backend_for
@@ -122,11 +122,12 @@ def eye(
     True
     """
     n = positive_int("n", n)
-    lengths: Any = tube_shape if isinstance(tube_shape, Sequence) else [tube_shape]
+    given = listed(tube_shape)
+    lengths = given if isinstance(given, Sequence) else [given]
     tube = [positive_int("each length in tube_shape", length) for length in lengths]
     model = np.empty(0) if like is None else as_array("like", like)
     backend = backend_for(model)
-    dtype = backend.working_dtype(model)
+    dtype = working_dtype("like", model, backend)
 
     layout = frame_for((1,) * (len(tube) + 2), "identity", axes, real=True)
     shape = layout.arrange(tube, n, n)

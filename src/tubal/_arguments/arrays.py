@@ -34,8 +34,16 @@ def admit(**named: Any) -> tuple[Backend, list[Array], DType]:
             )
         if 0 in a.shape:
             raise ValueError(f"{name} is empty, with shape {tuple(a.shape)}: every axis needs data")
-    dtypes = [own.working_dtype(a) for a, own in zip(arrays, backends, strict=True)]
+    dtypes = map(working_dtype, named, arrays, backends)
     return backend, [backend.adopt(a) for a in arrays], np.result_type(*dtypes)
+
+
+def working_dtype(name: str, a: Array, backend: Backend) -> DType:
+    """The floating dtype that ``a`` is computed in."""
+    try:
+        return backend.working_dtype(a)
+    except TypeError as error:
+        raise TypeError(f"cannot use {name}: {error}") from None
 
 
 def as_array(name: str, value: Any) -> Array:

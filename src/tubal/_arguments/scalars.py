@@ -24,6 +24,13 @@ def integer(name: str, value: Any, wanted: str) -> int:
     raise TypeError(f"{name} must be {wanted}, not {value!r}")
 
 
+def listed(value: Any) -> Any:
+    """A NumPy vector or a range as a list, and anything else as it is."""
+    if isinstance(value, np.ndarray):
+        return value.tolist()
+    return list(value) if isinstance(value, range) else value
+
+
 def positive_int(name: str, value: Any) -> int:
     """An int of at least 1."""
     number = integer(name, value, "a positive int")
@@ -64,6 +71,7 @@ def cutoffs(cutoff: Any, frame: Frame) -> list[int | None]:
     """A cutoff, or None, for each tube mode."""
     if cutoff is None:
         return [None] * len(frame.modes)
+    cutoff = listed(cutoff)
     if not isinstance(cutoff, list | tuple):
         common = positive_int("cutoff", cutoff)
         return [None if mode.kind == "identity" else common for mode in frame.modes]

@@ -9,7 +9,8 @@ from typing import Any, TypeAlias
 import array_api_compat as compat
 import numpy as np
 
-from tubal._arguments.scalars import integer
+from tubal._arguments.arrays import as_array, working_dtype
+from tubal._arguments.scalars import integer, listed
 from tubal._arrays import Host, Shaped, is_traced
 from tubal._backends import backend_for
 from tubal._transforms import NAMES, Frame, Mode
@@ -26,6 +27,7 @@ Learn: TypeAlias = Callable[[int], Host]
 def matrix_axes(axes: Any, ndim: int) -> Axes:
     """Two different axes of an array of order ``ndim``, with their signs kept."""
     wanted = "two ints, the row axis and the column axis"
+    axes = listed(axes)
     if not isinstance(axes, tuple | list) or len(axes) != 2:
         raise TypeError(f"axes must be {wanted}, not {axes!r}")
     row, column = integer("axes", axes[0], wanted), integer("axes", axes[1], wanted)
@@ -97,10 +99,14 @@ def _matrix_mode(entry: Any, length: int) -> Mode:
             f"a transform matrix has shape {tuple(entry.shape)}, but its tube mode has length "
             f"{length}: give a {length} × {length} matrix, or a list with one for each tube mode"
         )
-    if is_traced(entry):
-        raise TypeError("a transform matrix cannot be traced: pass it as a NumPy array")
+    if is_traced(entry) or getattr(entry, "requires_grad", False):
+        raise TypeError(
+            "a transform matrix is a constant, which cannot be traced or take a gradient: "
+            "pass it as a NumPy array"
+        )
+    entry = as_array("transform", entry)
     backend = backend_for(entry)
-    dtype = backend.working_dtype(entry)
+    dtype = working_dtype("the transform matrix", entry, backend)
     matrix = _frozen(np.array(backend.host(entry)[0], dtype))
     if not np.isfinite(matrix).all():
         raise ValueError("a transform matrix holds NaN or infinity: give an invertible one")

@@ -17,6 +17,10 @@ def eager_backend_for(x: Array) -> EagerBackend:
     """The backend of an array in memory, such as one chunk of a Dask array."""
     if isinstance(x, np.ndarray | np.generic):
         return NUMPY
+    if compat.is_cupy_array(x):
+        from tubal._backends.cupy import CuPyBackend
+
+        return CuPyBackend(x)
     return EagerBackend(x)
 
 

@@ -32,6 +32,11 @@ def spans(count: int, step: int) -> list[slice]:
     return [slice(count * i // pieces, count * (i + 1) // pieces) for i in range(pieces)]
 
 
+def _quiet() -> np.errstate:
+    """The kernels deal with overflow and NaN, but a library built on NumPy would warn first."""
+    return np.errstate(all="ignore")
+
+
 class EagerBackend(Backend):
     """Runs the kernels on batches of slices, one after another.
 
@@ -64,7 +69,8 @@ class EagerBackend(Backend):
 
         For its first results, ``starts`` may give the row at which each slice begins.
         """
-        done = [work(batch) for batch in batches]
+        with _quiet():
+            done = [work(batch) for batch in batches]
         return [p[0] if len(p) == 1 else self.xp.concat(p) for p in zip(*done, strict=True)]
 
     # Arrays
@@ -122,13 +128,15 @@ class EagerBackend(Backend):
     def to_slices(self, a: Array, frame: Frame, dtype: DType) -> Array:
         a = self.permute(a, frame.order)
         self.reserve((frame.count, *a.shape[-2:]), frame.stack_dtype(dtype))
-        return forward(cast(a, dtype), frame, self.ops)
+        with _quiet():
+            return forward(cast(a, dtype), frame, self.ops)
 
     def split(self, a: Array, frame: Frame, dtype: DType) -> tuple[Array, Array]:
         x = self.to_slices(a, frame, dtype)
         if not frame.is_cut:
             return x, self.asarray(np.zeros((), real_part(dtype)))
-        return x, frobenius(cast(a, dtype) - self.from_slices(x, frame))
+        with _quiet():
+            return x, frobenius(cast(a, dtype) - self.from_slices(x, frame))
 
     def from_slices(self, x: Array, frame: Frame, pick: Pick | None = None) -> Array:
         self.reserve(*self._restored(x, frame, pick))
