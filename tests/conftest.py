@@ -1,6 +1,8 @@
 """The `xp` fixture, which runs a test on every array library, and the suite's settings."""
 
 import os
+import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -42,6 +44,9 @@ def pytest_configure(config):
         config.addinivalue_line("markers", marker)
     if unknown := set(_chosen(config)) - set(libraries.NAMES):
         raise pytest.UsageError(f"--xp: unknown {sorted(unknown)}; known are {libraries.NAMES}")
+    if "cupy-standin" in _chosen(config):
+        # Before any test module loads, since Dask looks for CuPy when it is imported.
+        sys.path.insert(0, str(Path(__file__).parent / "support" / "standin"))
 
 
 def _chosen(config):

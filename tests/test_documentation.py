@@ -71,10 +71,10 @@ def test_page_runs(page):
     run(page, blocks_of(page))
 
 
-@pytest.mark.only_xp("torch", "jax", "cupy", "torch-cuda")
+@pytest.mark.only_xp("torch", "jax", "cupy", "cupy-standin")
 def test_blocks_for_one_library_run(xp):
     for page in PAGES:
-        run(page, blocks_of(page, xp.name))
+        run(page, blocks_of(page, xp.name.removesuffix("-standin")))
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ import pytest
 
 GROUPS = {
     "default": ("numpy", "strict", "strict32", "dask"),
-    "frameworks": ("torch", "jax"),
+    "frameworks": ("torch", "jax", "cupy-standin"),
     "gpu": ("cupy", "torch-cuda"),
 }
 NAMES = tuple(name for group in GROUPS.values() for name in group)
@@ -137,8 +137,10 @@ def load(name):
         case "jax":
             jax = _installed("jax")
             return Library(name, jax.numpy, has_float64=jax.config.jax_enable_x64)
-        case "cupy":
+        case "cupy" | "cupy-standin":
             cupy = _installed("cupy")
+            if (name == "cupy-standin") != cupy.__version__.endswith("standin"):
+                pytest.skip("CuPy and its stand-in need a run each")
             if not cupy.is_available():
                 pytest.skip("CuPy finds no GPU")
             return CuPy(name, import_module("array_api_compat.cupy"), cupy.cuda.Device())

@@ -1,0 +1,3 @@
+from .device import Device, Pool, get_default_memory_pool
+
+__all__ = ["Device", "Pool", "get_default_memory_pool"]
