@@ -52,9 +52,14 @@ def tests(session):
 
 @nox.session
 def frameworks(session):
-    """Run the tests of the xp fixture on PyTorch and JAX, on the CPU."""
+    """Run the tests of the xp fixture on PyTorch and JAX, on the CPU, and on a stand-in CuPy."""
     install(session, "test", "frameworks")
     session.env["JAX_PLATFORMS"] = "cpu"
+    # The tests' time goes into compiling tiny operations, and these flags halve it.
+    session.env["XLA_FLAGS"] = (
+        "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0 "
+        "--xla_llvm_disable_expensive_passes=true --xla_cpu_parallel_codegen_split_count=1"
+    )
     pytest(session, "-m", "xp", "--xp=frameworks", *session.posargs)
 
 
@@ -76,7 +81,7 @@ def gpu(session):
 def coverage(session):
     """Run the tests, and fail below 95% branch coverage."""
     install(session, "test")
-    pytest(session, "--cov", *session.posargs)
+    pytest(session, "--cov", "--xp=default,cupy-standin", *session.posargs)
 
 
 @nox.session(python="3.11")

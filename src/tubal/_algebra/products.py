@@ -12,7 +12,7 @@ from tubal._arguments import frame_for, operands, positive_int
 from tubal._arguments.arrays import as_array, working_dtype
 from tubal._arguments.scalars import listed
 from tubal._arguments.transforms import Axes, Transform
-from tubal._arrays import ArrayT, Host, Nested, cast, complex_version, real_part
+from tubal._arrays import ArrayT, Host, Nested, cast, complex_version
 from tubal._backends import backend_for
 from tubal._transforms import Mode
 
@@ -135,7 +135,7 @@ def eye(
     dtype = dtype if frame.real else complex_version(dtype)
     backend.reserve(shape, dtype)
 
-    unit = reduce(np.multiply.outer, map(_unit_tube, frame.modes), np.ones((), real_part(dtype)))
+    unit: Host = reduce(np.multiply.outer, map(_unit_tube, frame.modes), np.ones(()))
     unit = np.reshape(unit, frame.arrange(tube, 1, 1)).astype(dtype)
     diagonal = np.eye(n, dtype=dtype).reshape(frame.arrange([1] * len(tube), n, n))
     identity: ArrayT = backend.apply(
@@ -147,7 +147,7 @@ def eye(
 def _unit_tube(mode: Mode) -> Host:
     """The tube whose spectrum is all ones."""
     if mode.kind in ("cosine", "fourier"):
-        return np.eye(1, mode.length)[0]
+        return np.eye(1, mode.length).ravel()
     if mode.kind == "identity":
         return np.ones(mode.length)
     return np.asarray(mode.synthesis @ (1 / mode.weights))
