@@ -134,7 +134,7 @@ def _checked_rank(on: Operands, rank: int | None, truncated: bool, full_matrices
 def _packing_for(
     tol: float, on: Operands, x: Array, dropped: Array, caps: Packing
 ) -> tuple[Packing, Array]:
-    """The ranks that meet ``tol``, from a first look at the data, which also settles ``dropped``."""
+    """The ranks that meet ``tol``, from a first look that also settles ``dropped``."""
     rounding = 16 * on.backend.gram_eps(x)
     rough = tol**2 >= 1e6 * rounding
     sigma, lost = on.backend.survey(x, math.inf if rough else 0.0, dropped)

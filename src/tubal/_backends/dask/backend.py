@@ -122,7 +122,8 @@ class DaskBackend(BlockBackend):
         short = tree.root.shape[1]
         (matrix,) = self.map(filter_matrix, tree.root, results=[((short, short), dtype)], each=each)
         if x.shape[1] > x.shape[2]:
-            return self.matmul(self.again(x, after=matrix), self.transposed(matrix))
+            matrix = self.transposed(matrix)
+            return self.matmul(self.again(x, after=matrix), matrix)
         return self.matmul(matrix, self.again(x, after=matrix))
 
     def qr(self, x: Array) -> tuple[Array, Array]:

@@ -21,10 +21,11 @@ from tubal._backends.dask.staging import WRITTEN
 _GATE = "tubal-first-pass-"
 
 
-def again(x: Array, after: Array) -> Array:
+def again(x: Array, *after: Array) -> Array:
     """A copy of the tasks that make ``x``, none of which starts before ``after`` is done."""
-    tree, root = merge_all("wait", each_block("wait", after, after.dtype, _nothing), _nothing)
-    gate = build("first-pass", (), after.dtype, [tree], lambda: (_nothing, root))
+    done = (merge_all("wait", each_block("wait", y, y.dtype, _nothing), _nothing) for y in after)
+    trees, roots = zip(*done, strict=True)
+    gate = build("first-pass", (), x.dtype, trees, lambda: (_nothing, *roots))
     wait, seed = TaskRef((gate.name,)), gate.name
 
     keys = list(flatten(x.__dask_keys__()))

@@ -40,7 +40,7 @@ class Tree:
         def call(*i: int) -> Call:
             return _condense, block(x, *i), self.exact, dtype
 
-        return build("condense", (*x.chunks[:2], widths), dtype, [x], call)
+        return build("tree", (*x.chunks[:2], widths), dtype, [x], call)
 
     def svd(self, rank: int) -> Triplets:
         """The leading triplets of the root, in its precision."""
@@ -60,9 +60,10 @@ class Tree:
 
     def lift(self, found: Triplets) -> Array:
         """The second pass: from the right vectors of the root to those of the data."""
-        for x in (*self.levels[:0:-1], again(self.levels[0], found.sigma)):
+        for x in self.levels[:0:-1]:
             found = found._replace(right=self._lifted(x, found))
-        return found.right
+        # Chunks read any earlier would pile up while they wait for their small operands.
+        return self._lifted(again(self.levels[0], *found[:3]), found)
 
     def _lifted(self, x: Array, found: Triplets) -> Array:
         left, sigma, right, _ = found

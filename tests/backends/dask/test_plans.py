@@ -1,0 +1,166 @@
+"""What each plan reads, moves and holds."""
+
+import io
+import pickle
+
+import dask
+import dask.array as da
+import numpy as np
+import pytest
+from dask.diagnostics import ProgressBar
+
+import tubal
+from lazy import Source, chunk_limit, nothing_computes, task_names, watching
+
+SAMPLES = (4, 5, 6000), (4, 5, 150)
+SLICES = (24, 240, 24), (24, 6, 24)
+both_plans = pytest.mark.parametrize(
+    ("shape", "chunks"), [SAMPLES, SLICES], ids=["samples", "slices"]
+)
+
+
+@pytest.fixture(autouse=True)
+def scratch(tmp_path):
+    with chunk_limit("32kiB"), dask.config.set(temporary_directory=tmp_path, num_workers=2):
+        yield tmp_path
+
+
+@pytest.mark.parametrize(
+    ("plan", "options", "passes"),
+    [
+        (SAMPLES, {"rank": 2}, 2),
+        (SAMPLES, {"tol": 0.9, "cutoff": 4}, 2),
+        (SLICES, {"rank": 2, "cutoff": 200}, 1),
+        (SLICES, {"tol": 0.9, "cutoff": 200}, 2),
+    ],
+)
+@pytest.mark.parametrize("finish", [dask.compute, lambda d: d.persist().compute()])
+def test_the_source_is_read_no_more_than_the_plan_needs(plan, options, passes, finish, rng):
+    source = Source(rng.normal(size=plan[0]))
+    finish(tubal.svd(source.lazy(plan[1]), **options))
+    assert source.passes == passes
+
+
+def test_the_error_and_short_factor_of_many_samples_take_one_pass(rng):
+    source = Source(rng.normal(size=SAMPLES[0]))
+    d = tubal.svd(source.lazy(SAMPLES[1]), 2)
+    dask.compute(d.error, d.U, d.singular_values)
+    assert source.passes == 1
+
+
+@both_plans
+def test_a_persisted_decomposition_never_reads_again(shape, chunks, rng):
+    source = Source(rng.normal(size=shape))
+    d = tubal.svd(source.lazy(chunks), 2).persist()
+    source.reads.clear()
+    np.testing.assert_allclose(
+        d.reconstruct(), tubal.svd(source.values, 2).reconstruct(), atol=1e-9
+    )
+    assert source.passes == 0
+
+
+@both_plans
+def test_the_data_is_never_held_whole(shape, chunks):
+    a = da.random.default_rng(0).random(shape, chunks=chunks)
+    d = tubal.svd(a, 1)
+    with watching() as seen:
+        dask.compute(d.error, *(x.sum() for x in d._factors.components))
+    assert seen["largest"] <= a.nbytes / 20
+    assert seen["held"] <= a.nbytes / 3
+
+
+def test_many_samples_need_no_shuffle_and_keep_their_chunks():
+    a = da.ones((4, 5, 6000), chunks=(4, 5, 37))
+    d = tubal.svd(a, 2)
+    assert not any("stage" in name for name in task_names(d))
+    assert d.Vh.chunks[-1] == d.reconstruct().chunks[-1] == a.chunks[-1]
+
+
+def test_a_cutoff_shrinks_the_data_before_it_moves(scratch):
+    a, sizes = da.ones((24, 240, 24), chunks=(1, 240, 24)), []
+
+    def measure(key, result, graph, state, worker):
+        if str(key).startswith("tubal-staged"):
+            sizes.append(sum(file.stat().st_size for file in scratch.glob("*/*")))
+
+    with dask.callbacks.Callback(posttask=measure):
+        tubal.svd(a, 2, cutoff=60).compute()
+    assert sizes == [a.nbytes / 4]
+
+
+def test_staged_files_are_removed(scratch):
+    d = tubal.svd(da.ones(SLICES[0], chunks=SLICES[1]), 2)
+    assert "tubal-stage-write" in task_names(d)
+    d.compute()
+    assert not list(scratch.iterdir())
+
+
+@pytest.mark.parametrize("where", ["source", "slices"])
+def test_staged_files_are_removed_on_failure_while_its_traceback_lives(where, scratch):
+    def spoil(x, block_id=None):
+        if block_id[1] == 30 and where == "source":
+            raise ValueError("the source failed")
+        return x * np.nan if block_id[1] == 30 else x
+
+    a = da.ones(SLICES[0], chunks=SLICES[1]).map_blocks(spoil, meta=np.empty((0, 0, 0)))
+    with pytest.raises(ValueError, match=r"source failed|NaN") as caught:
+        tubal.svd(a, 2).compute()
+    assert caught.tb is not None
+    assert not list(scratch.iterdir())
+
+
+def test_staging_works_across_processes(scratch, rng):
+    a = rng.normal(size=SLICES[0])
+    d = tubal.svd(da.from_array(a, chunks=SLICES[1]), 2).compute(scheduler="processes")
+    np.testing.assert_allclose(d.reconstruct(), tubal.svd(a, 2).reconstruct(), atol=1e-9)
+    assert not list(scratch.iterdir())
+
+
+@pytest.mark.parametrize("rank_of_source", [4, 1])
+def test_a_source_that_changes_between_the_passes_is_an_error(rank_of_source, rng):
+    def unseeded(x):
+        return rng.normal(size=x.shape) * (np.arange(4) < rank_of_source)[:, None, None]
+
+    a = da.zeros(SAMPLES[0], chunks=SAMPLES[1]).map_blocks(unseeded, dtype=float)
+    with pytest.raises(RuntimeError, match="persist the array"):
+        tubal.svd(a, 2).compute()
+
+
+def test_a_lazy_decomposition_is_a_dask_collection(rng):
+    a = rng.normal(size=SAMPLES[0])
+    d, eager = tubal.svd(da.from_array(a, chunks=SAMPLES[1]), 2), tubal.svd(a, 2)
+    assert dask.is_dask_collection(d)
+    assert not dask.is_dask_collection(eager)
+    with nothing_computes():
+        assert "not computed" in repr(d)
+        copies = pickle.loads(pickle.dumps(d)), *dask.optimize(d)
+    for found in dask.compute(*copies, eager):
+        assert isinstance(found.U, np.ndarray)
+        np.testing.assert_allclose(found.U, eager.U, atol=1e-9)
+
+
+def test_dasks_progress_bar_follows_the_work():
+    with ProgressBar(out=(out := io.StringIO())):
+        tubal.svd(da.ones(SLICES[0], chunks=SLICES[1]), 2).compute()
+    assert "100%" in out.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("shape", "chunks", "axis"),
+    [((32, 32, 3, 400_000), (32, 32, 3, 4000), 3), ((100, 500, 500, 100), (100, 25, 50, 100), 1)],
+)
+def test_ten_times_the_chunks_make_about_ten_times_the_tasks(shape, chunks, axis):
+    def tasks(factor):
+        longer = [n * factor if i == axis else n for i, n in enumerate(shape)]
+        with nothing_computes(), chunk_limit("128MiB"):
+            return len(tubal.svd(da.zeros(longer, chunks=chunks), 10).__dask_graph__())
+
+    assert tasks(10) <= 13 * tasks(1)
+
+
+def test_a_slice_too_large_for_a_worker_needs_a_short_side():
+    with nothing_computes(), chunk_limit("128MiB"):
+        d = tubal.svd(da.zeros((100, 2, 10**9), chunks=(100, 2, 10**7)), 5)
+        assert d.shape == (100, 2, 10**9)
+        with pytest.raises(ValueError, match=r"square factor.*one worker"):
+            tubal.svd(da.zeros((10**6, 2, 10**6), chunks=(10**5, 2, 10**5)), 5)
