@@ -225,9 +225,9 @@ def _show(ax: Axes, values: Host, image: Any, title: str, **style: Any) -> Any:
     """Draw one panel, on the coordinates of ``image`` if it has rising or falling numbers."""
     ax.set_title(title)
     dims = getattr(image, "dims", ())[:2]
-    for label, dim in zip((ax.set_ylabel, ax.set_xlabel), dims, strict=False):
+    for axis, dim in zip((ax.yaxis, ax.xaxis), dims, strict=False):
         # A name is text, even with a dollar sign in it.
-        label(str(dim), parse_math=False, usetex=False)
+        axis.set_label_text(str(dim), parse_math=False, usetex=False)
     grid = [image[dim].values for dim in dims if dim in image.coords]
     if values.ndim == 2 and len(grid) == 2 and all(map(_is_ordered, grid)):
         return ax.pcolormesh(grid[1], grid[0], values, rasterized=True, **style)

@@ -67,7 +67,7 @@ def say_description(description: Mapping[str, Any]) -> None:
     for name, value in (description["target"] or {}).items():
         facts.append(f"--{name.replace('_', '-')} {value:g}")
     say(", ".join(facts))
-    rows = [("variable", "shape", "dtype", *_COLUMNS)]
+    rows: list[tuple[str, ...]] = [("variable", "shape", "dtype", *_COLUMNS)]
     for each in description["variables"]:
         shape = " x ".join(map(str, each["shape"])) or "scalar"
         rows.append((each["name"], shape, each["dtype"], *_cells(each)))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
@@ -157,24 +157,25 @@ def write_file(
     progress: Progress = lambda name, fraction: None,
 ) -> Report:
     """Compress `Contents` or a plain array."""
-    options = {"axes": axes, "transform": transform}
+    options: dict[str, Any] = {"axes": axes, "transform": transform}
     if isinstance(data, Contents):
         with create(path, "compressed", overwrite=overwrite) as root:
             write_contents(root, data, target, progress=progress, **options)
         return summarise(*read_outline(path), root.nbytes)
 
-    array, fill_values = on_host(data), ()
-    if array.dtype.kind not in "biufcMmSU":
+    array = on_host(data)
+    if array.dtype.kind not in "biufcMmSU" or isinstance(data, str | bytes):
         raise TypeError(
             "a must be an array of numbers, a DataArray or a Dataset, not "
             + (f"an array of {array.dtype}" if hasattr(data, "dtype") else type(data).__name__)
         )
     with create(path, "compressed", overwrite=overwrite) as root:
         if is_masked(array):
-            array, mask, fill_values = split_mask(array)
+            array, mask, options["fill_values"] = split_mask(array)
             root.write("masked", mask)
-        options |= {"fill_values": fill_values, "progress": partial(progress, UNNAMED)}
-        run = partial(encode, array, root, **options)
+        run: Callable[[Target], object] = partial(
+            encode, array, root, progress=partial(progress, UNNAMED), **options
+        )
         if target.kind == "ratio":
             root.attrs["target"] = {"ratio": target.value}
             encode_to_ratio(run, root, array.nbytes, target.value)

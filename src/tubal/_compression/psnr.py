@@ -49,7 +49,7 @@ def psnr(reference: Any, estimate: Any, *, data_range: float | None = None) -> f
     x, y = _plain("reference", reference), _plain("estimate", estimate)
     if tuple(x.shape) != tuple(y.shape):
         raise ValueError(
-            f"reference has shape {tuple(x.shape)} and estimate {tuple(y.shape)}: they must be equal"
+            f"reference has shape {tuple(x.shape)} and estimate {tuple(y.shape)}: they must match"
         )
     widen = (None,) * max(2 - x.ndim, 0) + (...,)
     backend, (x, y), dtype = admit(reference=x[widen], estimate=y[widen])

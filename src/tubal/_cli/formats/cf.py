@@ -37,9 +37,10 @@ def check_declared(declared: int, held: int) -> None:
 def with_values(groups: Mapping[str, Any], origin: Mapping[str, Any]) -> Contents:
     """Return lazily opened groups with their indexes, and NumPy or Dask values."""
     loaded, room = {}, streaming.IN_MEMORY_BYTES
+    small = room // 2**10
     for path, dataset in groups.items():
         for name, variable in dataset.variables.items():
-            if name in dataset.dims or variable.dtype.hasobject or variable.nbytes <= 2**16:
+            if name in dataset.dims or variable.dtype.hasobject or variable.nbytes <= small:
                 check_fits(variable.shape, variable.dtype)
                 variable.load()
             elif variable.nbytes <= room:
@@ -48,7 +49,8 @@ def with_values(groups: Mapping[str, Any], origin: Mapping[str, Any]) -> Content
             else:
                 variable.data = _chunked(variable)
         indexed = {name: x.variable for name, x in dataset.coords.items() if x.dims == (name,)}
-        loaded[path] = dataset.assign_coords(require("xarray", "io").Coordinates(indexed))
+        coords = require("xarray", "io").Coordinates(indexed)
+        loaded[path] = dataset.assign_coords(coords)
     return Contents.of_file(loaded, encoded=True, origin=origin)
 
 
@@ -57,7 +59,7 @@ def writable(contents: Contents, attribute: Callable[[Any], Any]) -> dict[str, A
     groups = {}
     for path, original in contents.groups.items():
         stacked = [dim for dim in original.dims if hasattr(original.indexes.get(dim), "levels")]
-        dataset = original.reset_index(stacked) if stacked else original.copy()
+        dataset: Any = original.reset_index(stacked) if stacked else original.copy()
         names = {*dataset.variables, *dataset.dims}
         dataset = dataset.rename({name: str(name) for name in names if not isinstance(name, str)})
         for owner in (dataset, *dataset.variables.values()):

@@ -15,7 +15,15 @@ from tubal._extras import require
 def read_netcdf(path: Path, scratch: Path) -> Contents:
     with require("netCDF4", "io").Dataset(path) as file:
         _check_size(file, path.stat().st_size)
-        origin = {"format": "netcdf", "model": file.data_model}
+        # xarray keeps neither the variables' order nor a dimension that no variable uses.
+        origin = {
+            "format": "netcdf",
+            "model": file.data_model,
+            "order": {group.path: list(group.variables) for group in _groups(file)},
+            "dimensions": {
+                name: len(dim) for name, dim in file.dimensions.items() if not dim.isunlimited()
+            },
+        }
         undecodable = list(_undecodable_attributes(file))
     xarray = require("xarray", "io")
     groups = xarray.open_groups(path, engine="netcdf4", auto_complex=True, **cf.AS_STORED)
@@ -25,16 +33,19 @@ def read_netcdf(path: Path, scratch: Path) -> Contents:
 
 
 def write_netcdf(contents: Contents, path: Path) -> None:
-    require("netCDF4", "io")
     model = contents.origin.get("model", "NETCDF4")
-    for number, (group, dataset) in enumerate(cf.writable(contents, _attribute).items()):
+    with require("netCDF4", "io").Dataset(path, "w", format=model) as file:
+        for name, length in contents.origin.get("dimensions", {}).items():
+            file.createDimension(name, length)
+    for group, dataset in cf.writable(contents, _attribute).items():
+        order = [*contents.origin.get("order", {}).get(group, ()), *dataset.variables]
         for variable in dataset.variables.values():
             if variable.dtype == np.float16:
                 variable.encoding["dtype"] = np.float32
         unlimited = set(dataset.encoding.get("unlimited_dims", ())) & set(dataset.dims)
-        dataset.to_netcdf(
+        dataset[[name for name in order if name in dataset.variables]].to_netcdf(
             path,
-            mode="a" if number else "w",
+            mode="a",
             format=model,
             group=None if group == "/" else group,
             engine="netcdf4",

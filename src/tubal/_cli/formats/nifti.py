@@ -58,10 +58,13 @@ def write_nifti(contents: Contents, path: Path) -> None:
 def write_gzipped_nifti(contents: Contents, path: Path) -> None:
     plain = path.with_suffix(".plain")
     write_nifti(contents, plain)
-    with plain.open("rb") as source, path.open("wb") as file:
+    with (
+        plain.open("rb") as source,
+        path.open("wb") as file,
         # Level 1 is nibabel's own choice: the higher ones are much slower, for little gain.
-        with gzip.GzipFile("", "wb", 1, file, mtime=0) as zipped:
-            shutil.copyfileobj(source, zipped, 2**24)
+        gzip.GzipFile("", "wb", 1, file, mtime=0) as zipped,
+    ):
+        shutil.copyfileobj(source, zipped, 2**24)
 
 
 def _parse(start: bytes) -> Any:
@@ -90,7 +93,7 @@ def _new_header(values: Any, contents: Contents) -> bytes:
     header.set_data_dtype(values.dtype.newbyteorder("="))
     header.set_data_shape(values.shape)
     (array,) = (array for group in contents.groups.values() for array in group.data_vars.values())
-    if np.size(array.attrs.get("affine")) == 16:
+    if np.size(array.attrs.get("affine", ())) == 16:
         affine = np.reshape(array.attrs["affine"], (4, 4))
         header.set_qform(affine, "unknown")
         header.set_sform(affine, "aligned")

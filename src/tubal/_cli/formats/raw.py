@@ -33,7 +33,7 @@ class RawArray:
 
     def __getitem__(self, index: Any) -> NDArray[Any]:
         if not self.nbytes:
-            return np.empty(self.shape, self.dtype)[index]
+            return np.array(np.empty(self.shape, self.dtype)[index])
         mapped = np.memmap(self.path, np.uint8, "r", self.offset, self.nbytes)
         whole = np.ndarray(self.shape, self.dtype, mapped, order=self.order)
         return np.array(whole[index], order="C")

@@ -23,11 +23,11 @@ def read_zarr(path: Path, scratch: Path) -> Contents:
     root = zarr.open(path, mode="r")
     nodes = dict(_nodes(root))
     arrays = [node for node in nodes.values() if isinstance(node, zarr.Array)]
-    _check(arrays, path)
+    _check_size(arrays, path)
     origin = {"format": "zarr", "version": root.metadata.zarr_format}
     if isinstance(root, zarr.Array):
         array = xarray.DataArray(_variable(root, "dim"))
-        return replace(Contents.of(array), origin={**origin, "bare": True})
+        return replace(Contents.of(array), origin={**origin, "bare": True, "fill": root.fill_value})
     if all(_dims(array) or not array.ndim for array in arrays):
         groups = xarray.open_groups(path, engine="zarr", consolidated=False, **cf.AS_STORED)
         return cf.with_values(groups, origin)
@@ -50,6 +50,8 @@ def write_zarr(contents: Contents, path: Path) -> None:
         (array,) = groups["/"].data_vars.values()
         values = _evenly_chunked(da.asarray(array.data))
         options = {"chunks": [max(n, 1) for n in values.chunksize], "attributes": array.attrs}
+        if "fill" in contents.origin:
+            options["fill_value"] = contents.origin["fill"]
         if version == 3 and array.dims != tuple(f"dim_{axis}" for axis in range(array.ndim)):
             options["dimension_names"] = array.dims
         stored = zarr.create_array(
@@ -75,11 +77,7 @@ def _nodes(root: Any) -> Iterator[tuple[str, Any]]:
         yield from sorted((f"/{name}", node) for name, node in root.members(max_depth=None))
 
 
-def _check(arrays: list[Any], path: Path) -> None:
-    for array in arrays:
-        codecs = (*array.filters, *array.compressors)
-        if any(getattr(codec, "codec_id", None) == "pickle" for codec in codecs):
-            raise ValueError("it holds pickled Python objects, which are never loaded")
+def _check_size(arrays: list[Any], path: Path) -> None:
     declared = sum(
         math.prod(map(max, array.shape, array.chunks)) * array.dtype.itemsize for array in arrays
     )

@@ -56,7 +56,8 @@ class Packing:
     def pack(self, values: NDArray[Any]) -> NDArray[Any]:
         """Return the integers nearest to ``values``."""
         with np.errstate(all="ignore"):
-            stored = np.rint((values.astype(float) - self.offset) / self.scale).astype(self.dtype)
+            nearest = np.rint((values.astype(float) - self.offset) / self.scale)
+            stored: NDArray[Any] = nearest.astype(self.dtype)
         return (
             np.where(np.isnan(values), self.fill_values[0], stored) if self.fill_values else stored
         )
@@ -118,7 +119,7 @@ class Packing:
     def _measure(self, stored: Any) -> tuple[float, ...]:
         """Return the valid entries' count, extremes and norm, and the norm of their values."""
 
-        def measure(block: NDArray[Any]) -> list[float]:
+        def measure(block: NDArray[Any]) -> list[Any]:
             valid = block[np.isfinite(block) & ~np.isin(block, self.fill_values)].astype(float)
             extremes = [valid.min(initial=math.inf), valid.max(initial=-math.inf)]
             stored_norm = np.linalg.norm(valid)

@@ -114,7 +114,8 @@ def tube_transforms(
 def references(dataset: xr.Dataset) -> set[str]:
     """Return the names of the variables that say where the data is."""
     words: set[str] = set()
-    for owner in (dataset, *dataset.variables.values()):
+    owners: list[Any] = [dataset, *dataset.variables.values()]
+    for owner in owners:
         metadata = {**owner.encoding, **owner.attrs}
         words.update(word for key in _REFERENCES for word in str(metadata.get(key, "")).split())
     return words

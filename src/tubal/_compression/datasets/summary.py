@@ -1,5 +1,7 @@
 """The report of a compressed file, from what the file itself records."""
 
+from collections.abc import Hashable
+
 from tubal._compression.datasets.contents import Contents, full_name
 from tubal._compression.datasets.reader import Stored
 from tubal._compression.decoder import EncodedArray
@@ -15,8 +17,9 @@ def summarise(contents: Contents, variables: list[Stored], nbytes: int) -> Repor
         with stored.group.parsing():
             outcome = EncodedArray(stored.group).outcome
             relative, scale = stored.group.attrs.get("error_scales", (1, 1))
-            dims = stored.variable.dims
-            named = outcome.axes and contents.form != "array"
+            axes: tuple[Hashable, ...] | None = outcome.axes
+            if outcome.axes and contents.form != "array":
+                axes = tuple(stored.variable.dims[axis] for axis in outcome.axes)
             reports[full_name(stored.path, stored.name)] = VariableReport(
                 outcome.method,
                 stored.variable.nbytes,
@@ -24,6 +27,6 @@ def summarise(contents: Contents, variables: list[Stored], nbytes: int) -> Repor
                 outcome.relative_error * relative,
                 outcome.max_error * scale,
                 outcome.psnr,
-                tuple(dims[axis] for axis in outcome.axes) if named else outcome.axes,
+                axes,
             )
     return Report(contents.nbytes, nbytes, reports)

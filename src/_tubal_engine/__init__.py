@@ -1,6 +1,7 @@
 """``xarray.open_dataset(path, engine="tubal")``.
 
-xarray imports this module whenever it lists its engines, so the reader is imported only on use.
+xarray imports every engine whenever it opens any file. This one lies outside the package, and
+imports it only on use, so that other files open no slower for tubal being installed.
 """
 
 from __future__ import annotations

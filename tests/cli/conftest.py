@@ -1,0 +1,53 @@
+"""Running the command in a folder of its own."""
+
+import shlex
+
+import pytest
+
+for module in ("zarr", "xarray", "netCDF4", "nibabel", "dask"):
+    pytest.importorskip(module)
+
+from tubal._cli import main  # noqa: E402
+from tubal._cli.formats import streaming  # noqa: E402
+
+
+@pytest.fixture(autouse=True)
+def _own_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    yield
+    assert not list(tmp_path.rglob(".tubal-*")), "a scratch folder was left behind"
+
+
+@pytest.fixture
+def run(capsys):
+    """Run a command that must succeed, and give what it printed."""
+
+    def run(line):
+        status = main(shlex.split(line))
+        out, err = capsys.readouterr()
+        assert (status, err) == (0, "")
+        return out
+
+    return run
+
+
+@pytest.fixture
+def fail(capsys):
+    """Run a command that must fail with one line, and give that line."""
+
+    def fail(line, status=1):
+        assert main(shlex.split(line)) == status
+        out, err = capsys.readouterr()
+        assert (out, err.count("\n")) == ("", 1)
+        assert err.startswith("tubal: ")
+        return err
+
+    return fail
+
+
+@pytest.fixture(params=["whole", "streamed"])
+def either_route(request, monkeypatch):
+    """Read inputs whole, and then as if they were larger than memory."""
+    if request.param == "streamed":
+        monkeypatch.setattr(streaming, "IN_MEMORY_BYTES", 1000)
+        monkeypatch.setattr(streaming, "CHUNK_BYTES", 2000)

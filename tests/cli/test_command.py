@@ -1,0 +1,155 @@
+"""What the command prints, and what it refuses to do."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import tubal
+from fields import field
+from tubal._cli import commands, main, terminal
+
+
+@pytest.fixture(autouse=True)
+def _input(_own_folder):
+    np.save("in.npy", field())
+
+
+def test_it_ends_with_sizes_ratio_and_error(run):
+    out = run("compress in.npy a.tubal --tol 0.05")
+    error = np.linalg.norm(tubal.decompress("a.tubal") - field()) / np.linalg.norm(field())
+    ratio = field().nbytes / Path("a.tubal").stat().st_size
+    assert f"ratio {ratio:.1f} on 12.3 kB of values, relative error {error:.3g}" in out
+    assert run("compress in.npy b.tubal --tol 0.05 -q") == run("decompress b.tubal b.npy -q") == ""
+
+
+@pytest.mark.parametrize(("kind", "value"), [("max_error", 0.1), ("ratio", 4), ("tol", 1e-17)])
+def test_info_is_strict_json(kind, value, run):
+    run(f"compress in.npy a.tubal --{kind.replace('_', '-')} {value}")
+    info = json.loads(run("info a.tubal --json"), parse_constant=pytest.fail)
+    (variable,) = info["variables"]
+    assert (info["kind"], info["target"]) == ("compressed", {kind: value})
+    assert info["bytes_after"] == Path("a.tubal").stat().st_size
+    assert (variable["shape"], variable["dtype"]) == ([8, 12, 16], "float64")
+    assert variable["max_error"] == pytest.approx(abs(tubal.decompress("a.tubal") - field()).max())
+
+
+def test_a_saved_decomposition_is_described_and_written(run):
+    d = tubal.svd(field(), rank=2)
+    d.save("d.tubal")
+    assert f"{float(d.relative_error):.3g}" in run("info d.tubal")
+    run("decompress d.tubal d.npy")
+    np.testing.assert_allclose(np.load("d.npy"), d.reconstruct(), atol=1e-12)
+
+
+def test_variables_are_chosen_with_what_locates_them(run):
+    dims = ("t", "y", "x")
+    variables = {"a": (dims, field(), {"grid_mapping": "crs"}), "b": (dims, field()), "crs": 0}
+    xr.Dataset(variables).to_netcdf("in.nc")
+    assert "factors (x, t)" in run("compress in.nc a.tubal --tol 0.1 --variable a --axes x t")
+    assert list(tubal.decompress("a.tubal")) == ["a", "crs"]
+    assert "from netcdf, --tol 0.1" in run("info a.tubal")
+
+
+def test_names_cannot_drive_the_terminal(run):
+    tubal.compress(xr.Dataset({"\x1b[2J\n\u202eمی\u200cشود": 1, "温度": 2}), "a.tubal", tol=0.1)
+    assert "\\x1b[2J\\n\\u202eمی\u200cشود" in run("info a.tubal")
+
+
+@pytest.mark.parametrize(
+    ("line", "status", "message"),
+    [
+        ("", 2, "COMMAND"),
+        ("compress in.npy a.tubal", 2, "--tol"),
+        ("compress in.npy a.tubal --tol 0.1 --psnr 3", 2, "not allowed"),
+        ("compress in.npy a.tubal --tol 2", 2, "--tol must be"),
+        ("compress in.npy a.tubal --max-error nan", 2, "--max-error must be"),
+        ("compress in.npy a.tubal --ratio 9000", 1, "--ratio 9000 cannot be reached"),
+        ("compress in.npy a.tubal --tol 0.1 --axes 0 7", 1, "axes"),
+        ("compress in.npy a.tubal --tol 0.1 --transform haar", 1, "fourier"),
+        ("compress in.npy no/a.tubal --tol 0.1", 1, "folder does not exist"),
+        ("compress absent.nc a.tubal --tol 0.1", 1, "'absent.nc': No such file"),
+        ("compress empty.nc a.tubal --tol 0.1", 1, "empty"),
+        ("compress text.csv a.tubal --tol 0.1", 1, ".npy, .npz"),
+        ("compress text.nii a.tubal --tol 0.1", 1, "NIfTI"),
+        ("compress text.npz a.tubal --tol 0.1", 1, "zip"),
+        ("compress . a.tubal --tol 0.1", 1, "not a Zarr store"),
+        ("decompress in.npy out.npy", 1, "not a tubal file"),
+        ("decompress in.npy out.png", 1, ".npy, .npz"),
+        ("info absent.tubal", 1, "absent.tubal"),
+    ],
+)
+def test_bad_input_gets_one_line_and_leaves_nothing(line, status, message, fail):
+    Path("empty.nc").touch()
+    for name in ("text.csv", "text.nii", "text.npz"):
+        Path(name).write_text("a,b\n")
+    before = set(Path().iterdir())
+    assert message in fail(line, status)
+    assert set(Path().iterdir()) == before
+
+
+def test_damage_is_found_by_info_and_decompress(run, fail):
+    run("compress in.npy a.tubal --tol 0.001")
+    data = bytearray(Path("a.tubal").read_bytes())
+    data[len(data) // 2] ^= 1
+    Path("a.tubal").write_bytes(data)
+    assert "corrupt" in fail("info a.tubal")
+    assert "corrupt" in fail("decompress a.tubal out.nc")
+    assert not Path("out.nc").exists()
+
+
+@pytest.mark.parametrize("name", ["out.npy", "out.zarr"])
+def test_it_replaces_only_with_force(name, run, fail):
+    run("compress in.npy a.tubal --tol 0.1")
+    assert "--force" in fail("compress in.npy a.tubal --tol 0.1")
+    run(f"decompress a.tubal {name}")
+    assert "--force" in fail(f"decompress a.tubal {name}")
+    run(f"decompress a.tubal {name} --force")
+
+
+def test_force_spares_the_input_and_other_folders(run, fail):
+    Path("link.npy").symlink_to("in.npy")
+    os.link("in.npy", "hard.npy")
+    for name in ("in.npy", "link.npy", "hard.npy", "."):
+        assert "overwrite the input" in fail(f"compress in.npy {name} --tol 0.1 --force")
+    run("compress in.npy a.zarr --tol 0.1")
+    assert "overwrite the input" in fail("decompress a.zarr a.zarr/inner.npy --force")
+    Path("photos.zarr").mkdir()
+    assert "neither a file nor" in fail("decompress a.zarr photos.zarr --force")
+    np.testing.assert_array_equal(np.load("in.npy"), field())
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_an_interruption_keeps_the_old_output(number, fail, monkeypatch):
+    Path("a.tubal").write_text("old")
+    monkeypatch.setattr(commands, "move_into_place", lambda *paths: signal.raise_signal(number))
+    assert "interrupted" in fail("compress in.npy a.tubal --tol 0.1 --force", 130)
+    assert Path("a.tubal").read_text() == "old"
+
+
+def test_progress_shows_on_a_terminal_and_is_erased(capsys, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    monkeypatch.setenv("COLUMNS", "36")
+    assert main(["compress", "in.npy", "a.tubal", "--tol", "0.1"]) == 0
+    _, *frames, last = capsys.readouterr().err.split("\r")
+    assert "%" in frames[0]
+    assert max(len(frame.removesuffix("\x1b[K")) for frame in frames) < 36
+    assert last == "\x1b[K"
+
+
+def test_sizes_read_well():
+    assert [terminal.size(n) for n in (999, 999_900, 2.5e12)] == ["999 B", "1 MB", "2.5 TB"]
+
+
+def test_it_runs_as_a_module_in_an_ascii_locale():
+    tubal.compress(xr.Dataset({"温度": 1}), "a.tubal", tol=0.1)
+    command = [sys.executable, "-m", "tubal", "info", "a.tubal"]
+    environment = {**os.environ, "PYTHONIOENCODING": "ascii"}
+    done = subprocess.run(command, capture_output=True, env=environment, check=True)
+    assert (b"\\u6e29" in done.stdout, done.stderr) == (True, b"")

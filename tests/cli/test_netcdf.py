@@ -1,0 +1,155 @@
+"""NetCDF files as they really come, written and checked with netCDF4 itself."""
+
+from pathlib import Path
+
+import netCDF4
+import numpy as np
+import pytest
+import xarray as xr
+
+import tubal
+from fields import assert_meets, field
+
+DIMS = ("time", "y", "x")
+
+
+def create(name, model="NETCDF4"):
+    file = netCDF4.Dataset(name, "w", format=model)
+    for dim, length in zip(DIMS, (None, 12, 16), strict=True):
+        file.createDimension(dim, length)
+    return file
+
+
+def add(group, name, values, dims=DIMS, options=None, **attrs):
+    fill = attrs.pop("_FillValue", None)
+    variable = group.createVariable(name, values.dtype, dims, fill_value=fill, **(options or {}))
+    variable.set_auto_maskandscale(False)
+    variable.setncatts(attrs)
+    variable[...] = values
+
+
+def outline(group):
+    """Everything but the values."""
+    return {
+        "model": group.data_model,
+        "dims": {name: (len(dim), dim.isunlimited()) for name, dim in group.dimensions.items()},
+        "attrs": repr(group.__dict__),
+        "variables": [
+            (name, x.dimensions, np.dtype(x.dtype).name, repr(sorted(x.__dict__.items())))
+            for name, x in group.variables.items()
+        ],
+        "groups": {name: outline(child) for name, child in group.groups.items()},
+    }
+
+
+@pytest.mark.usefixtures("either_route")
+@pytest.mark.parametrize("model", ["NETCDF3_CLASSIC", "NETCDF3_64BIT_DATA", "NETCDF4"])
+def test_an_awkward_file_returns_as_it_came(model, run):
+    gaps = field(seed=4) > 0.5
+    with create("in.CDF", model) as file:
+        file.setncatts({"title": "海面", "levels": np.array([1, 2], "i2")})
+        file.createDimension("letters", 3)
+        file.createDimension("unused", 2)
+        add(file, "time", np.arange(8.0), ("time",), units="hour since 0000-01-01 00:00:00")
+        add(
+            file,
+            "دما",
+            np.where(gaps, -1e34, field()).astype("f4"),
+            missing_value=np.float32(-1e34),
+        )
+        two = np.where(gaps, np.where(field() > 0, 0, -9), 3000 * field()).astype("i2")
+        add(file, "two", two, _FillValue=0, missing_value=np.int16(-9), scale_factor=0.01)
+        add(file, "bytes", (128 + 120 * field()).astype("u1").view("i1"), _Unsigned="true")
+        add(file, "unwritten", np.where(gaps, netCDF4.default_fillvals["f8"], field()))
+        add(file, "names", np.full((12, 3), b"a"), ("y", "letters"))
+        add(file, "crs", np.array(4, "i4"), (), coordinates="time")
+        add(file, "square", field((12, 12)), ("y", "y"))
+    run("compress in.CDF a.tubal --tol 0.02")
+    run("decompress a.tubal out.NC")
+    with netCDF4.Dataset("in.CDF") as before, netCDF4.Dataset("out.NC") as after:
+        assert outline(after) == outline(before)
+        for name in ("دما", "two", "bytes", "unwritten"):
+            assert_meets(before[name][:], after[name][:], tol=0.02)
+            assert (before[name][:] != after[name][:]).any()
+        for name in ("time", "names", "crs", "square"):
+            np.testing.assert_array_equal(before[name][:], after[name][:])
+        np.testing.assert_array_equal(after["two"][:].data[gaps], two[gaps])
+
+
+@pytest.mark.parametrize("target", [{"tol": 1e-4}, {"psnr": 40}, {"max_error": 0.05}])
+@pytest.mark.parametrize("precision", [np.float32, np.float64])
+def test_the_target_holds_on_the_values_of_packed_integers(target, precision, run):
+    stored = np.where(field(seed=4) > 0.5, -32767, 30000 * field()).astype(">i2")
+    with create("in.nc") as file:
+        packing = {"scale_factor": precision(1e-4), "add_offset": precision(280)}
+        add(file, "t", stored, options={"endian": "big"}, _FillValue=-32767, **packing)
+    ((kind, value),) = target.items()
+    run(f"compress in.nc a.tubal --{kind.replace('_', '-')} {value}")
+    run("decompress a.tubal out.nc")
+    before, after = (xr.load_dataarray(name) for name in ("in.nc", "out.nc"))
+    assert after.encoding["dtype"].name == "int16"
+    assert_meets(before.values, after.values, **target)
+    assert abs(after - before).max() > 0
+    xr.testing.assert_identical(tubal.decompress("a.tubal")["t"], after)
+
+
+def test_groups_strings_and_latin_1_are_kept(run):
+    with create("in.nc") as file:
+        add(file, "top", field(), options={"zlib": True}, units=b"\xb0C")
+        file.createVariable("words", str, ("y",))[:] = np.array(["é"] * 12, object)
+        group = file.createGroup("run/深い")
+        group.note = ["a", "b"]
+        group.createDimension("x", 20)
+        add(group, "t", field((8, 12, 20)))
+    run("compress in.nc a.tubal --tol 0.02")
+    run("decompress a.tubal out.nc")
+    with netCDF4.Dataset("in.nc") as before, netCDF4.Dataset("out.nc") as after:
+        assert outline(after) == outline(before)
+        assert after["top"].getncattr("units", "latin-1") == "°C"
+        assert after["top"].filters()["zlib"]
+        assert after["words"][:].tolist() == ["é"] * 12
+        assert_meets(before["run/深い/t"][:], after["run/深い/t"][:], tol=0.02)
+
+
+def test_times_that_cannot_be_decoded_stay_numbers(run):
+    with create("in.nc") as file:
+        add(file, "time", np.arange(8.0), ("time",), units="hour since 0000-01-01 00:00:00")
+    run("compress in.nc a.tubal --tol 0.02")
+    assert tubal.decompress("a.tubal").indexes["time"].tolist() == list(range(8))
+    with pytest.raises(ValueError, match="unable to decode"):
+        xr.open_dataset("a.tubal", decode_times=True)
+
+
+@pytest.mark.parametrize("name", ["out.nc", "out.zarr"])
+def test_labels_from_python_are_adapted_to_the_format(name, run):
+    attrs = {
+        "none": None,
+        "flag": True,
+        "table": {"a": np.eye(1)},
+        "ragged": [[1], []],
+        "raw": b"a",
+    }
+    array = xr.DataArray(field().astype("f2"), {"time": xr.date_range("2000", periods=8)}, DIMS, 7)
+    array = array.assign_attrs(attrs, words=["a", "b"], affine=np.eye(2)).stack(z=("y", "x"))
+    tubal.compress(array, "a.tubal", tol=0.02)
+    run(f"decompress a.tubal {name}")
+    back = xr.load_dataset(name, **({"consolidated": False} if "zarr" in name else {}))["7"]
+    assert_meets(array.values, back.values, tol=0.02)
+    assert set(back.attrs) == set(array.attrs)
+    np.testing.assert_array_equal(back["time"], array["time"])
+
+
+@pytest.mark.parametrize("model", ["NETCDF3_CLASSIC", "NETCDF4"])
+@pytest.mark.parametrize("cut", [4, 5000])
+def test_a_truncated_file_is_refused(model, cut, fail):
+    with create("in.nc", model) as file:
+        add(file, "t", field(), units="K", levels=np.arange(3.0))
+    Path("in.nc").write_bytes(Path("in.nc").read_bytes()[:-cut])
+    assert "cannot read 'in.nc'" in fail("compress in.nc a.tubal --tol 0.1")
+
+
+def test_an_absurd_size_is_refused_before_it_is_read(fail):
+    with create("in.nc") as file:
+        file.createDimension("z", 10**12)
+        file.createVariable("z", "f8", ("z",), chunksizes=(100,))
+    assert "declares 8,000,000,000,000 bytes" in fail("compress in.nc a.tubal --tol 0.1")
