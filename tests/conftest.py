@@ -33,6 +33,11 @@ def pytest_addoption(parser):
         help="array libraries for the xp fixture, separated by commas: "
         + ", ".join([*libraries.NAMES, *libraries.GROUPS]),
     )
+    parser.addoption(
+        "--every-jax-case",
+        action="store_true",
+        help="run all cases of a test on JAX, not only the first; this takes many minutes",
+    )
 
 
 def pytest_configure(config):
@@ -40,6 +45,7 @@ def pytest_configure(config):
         "xp: set on every test that takes the xp fixture",
         "skip_xp(*names, reason): do not run this test on these array libraries",
         "only_xp(*names): run this test on these array libraries alone",
+        "many_shapes: run this test on JAX only with --every-jax-case",
     ):
         config.addinivalue_line("markers", marker)
     if unknown := set(_chosen(config)) - set(libraries.NAMES):
@@ -60,8 +66,24 @@ def pytest_generate_tests(metafunc):
         metafunc.parametrize("xp", params, indirect=True)
 
 
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
     items[:] = filter(_applies, items)
+    if not config.getoption("--every-jax-case"):
+        items[:] = _first_jax_cases(items)
+
+
+def _first_jax_cases(items):
+    """JAX compiles each operation anew for each shape, which takes seconds for a single SVD."""
+    seen = set()
+    for item in items:
+        params = item.callspec.params if item.get_closest_marker("xp") else {}
+        if params.get("xp") == "jax" and not item.get_closest_marker("only_xp"):
+            # A parameter called `name` is the function under test, so each has its first case.
+            test = item.nodeid.partition("[")[0], str(params.get("name"))
+            if test in seen or item.get_closest_marker("many_shapes"):
+                continue
+            seen.add(test)
+        yield item
 
 
 def _applies(item):

@@ -40,7 +40,7 @@ def test_every_function_works_under_jit(xp, jax, a, name):
 def test_svd_at_a_fixed_rank_works_under_jit(xp, jax, rng, options):
     def approximate(a):
         d = tubal.svd(a, 2, **options)
-        return d.reconstruct(), d.relative_error, d.singular_values, d.truncate().project(a)
+        return d.reconstruct(), d.relative_error, d.singular_values, d.project(a)
 
     a = rng.normal(size=(14, 3, 15))
     for ours, expected in zip(jax.jit(approximate)(xp.asarray(a)), approximate(a), strict=True):

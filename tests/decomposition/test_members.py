@@ -122,7 +122,7 @@ class TestPartialReconstruction:
         d = tubal.svd(xp.asarray(a), 2, transform=transform)
         xp.assert_close(d.reconstruct(index), xp.to_numpy(d.reconstruct())[index], scale=1)
 
-    @pytest.mark.skip_xp("jax", reason="compiles for each shape")
+    @staticmethod
     @for_all(case=any_case(), rng=generators, data=st.data())
     def test_any_basic_index_in_any_layout(xp, case, rng, data):
         axes = tuple(data.draw(st.permutations(range(len(case.tubes) + 2)))[:2])
@@ -131,8 +131,6 @@ class TestPartialReconstruction:
         options = data.draw(st.sampled_from([{"rank": 2}, {"cutoff": 2}, {"tol": 0.5}]))
         d = tubal.svd(xp.asarray(a), **options, transform=case.transform, axes=axes)
         xp.assert_close(d.reconstruct(index), xp.to_numpy(d.reconstruct())[index], scale=1)
-
-    test_any_basic_index_in_any_layout = staticmethod(test_any_basic_index_in_any_layout)
 
     @pytest.mark.parametrize(
         "index", [3, np.s_[0, -5], np.s_[0, 0, 0, 0], 1.5, np.s_[..., 0, ...]], ids=str

@@ -73,7 +73,7 @@ def any_case(draw, max_modes=3, max_length=5):
 
 generators = st.integers(0, 2**32 - 1).map(np.random.default_rng)
 
-_SHARE_OF_EXAMPLES = {"numpy": 4, "dask": 0.16, "jax": 0.08}
+_SHARE_OF_EXAMPLES = {"numpy": 4, "dask": 0.16, "jax": 0.12}
 
 
 def for_all(**strategies):
@@ -85,6 +85,6 @@ def for_all(**strategies):
             settings(max_examples=examples)(given(**strategies)(check))(xp=xp)
 
         test.__name__, test.__doc__ = check.__name__, check.__doc__
-        return test
+        return pytest.mark.many_shapes(test)
 
     return decorate

@@ -256,7 +256,7 @@ def load(path: Any, *, chunks: Any = None) -> Decomposition[Any]:
 def require_untraced(x: Array) -> None:
     """Refuse ``tol`` where shapes cannot depend on values."""
     if is_traced(x):
-        raise ValueError("tol chooses ranks from values, which tracing hides: pass rank instead")
+        raise ValueError("tol chooses ranks from values, which jax.jit hides: pass rank instead")
 
 
 def _relative(error: Array, norm: Array) -> Array:

@@ -20,7 +20,7 @@ def learned_matrix(backend: Backend, a: Array, axis: int, dtype: DType) -> Host:
     x = backend.to_slices(a, frame, dtype)
     if is_traced(x):
         raise ValueError(
-            "transform='learned' needs the values of a, which tracing hides: "
+            "transform='learned' needs the values of a, which jax.jit hides: "
             "learn it outside, and pass that result's .transform"
         )
     (gram,) = backend.host(backend.pooled_gram(x))
