@@ -183,7 +183,9 @@ def write_file(
             run(target)
     found = EncodedArray(open_file(path)).outcome
     errors = (found.relative_error, found.max_error, found.psnr)
-    variable = VariableReport(found.method, array.nbytes, found.nbytes, *errors, found.axes)
+    variable = VariableReport(
+        found.method, array.nbytes, min(found.nbytes, root.nbytes), *errors, found.axes
+    )
     return Report(array.nbytes, root.nbytes, {UNNAMED: variable})
 
 

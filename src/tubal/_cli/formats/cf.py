@@ -80,6 +80,17 @@ def _plain(value: Any) -> Any:
     return value.tolist() if isinstance(value, np.ndarray | np.generic) else str(value)
 
 
+class _Values:
+    """A lazily opened variable as a plain array: Dask would take it for one of its collections."""
+
+    def __init__(self, variable: Any) -> None:
+        self._variable = variable.copy(deep=False)
+        self.shape, self.dtype, self.ndim = variable.shape, variable.dtype, variable.ndim
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._variable[index].to_numpy()
+
+
 def _chunked(variable: Any) -> Any:
     """Chunk along the file's own chunks, each of which is unpacked whole whenever it is touched."""
     da = require("dask.array", "io")
@@ -90,4 +101,4 @@ def _chunked(variable: Any) -> Any:
         chunks = da.core.normalize_chunks("auto", variable.shape, limit, variable.dtype, tuple(own))
     # Dimensions may repeat, as in a covariance matrix, so chunk by position.
     meta = np.empty((0,) * variable.ndim, variable.dtype)
-    return da.from_array(variable.copy(deep=False), chunks, name=False, asarray=True, meta=meta)
+    return da.from_array(_Values(variable), chunks, name=False, fancy=False, meta=meta)

@@ -23,7 +23,7 @@ def summarise(contents: Contents, variables: list[Stored], nbytes: int) -> Repor
             reports[full_name(stored.path, stored.name)] = VariableReport(
                 outcome.method,
                 stored.variable.nbytes,
-                outcome.nbytes,
+                min(outcome.nbytes, nbytes),  # the codec records an upper bound
                 outcome.relative_error * relative,
                 outcome.max_error * scale,
                 outcome.psnr,
