@@ -13,14 +13,15 @@ from tubal._arguments import Operands, operands
 from tubal._arguments.transforms import Axes, Transform
 from tubal._arrays import Array, ArrayT, Nested, namespace
 from tubal._recovery import gaps
-from tubal._recovery.iteration import Callback, Loop, numbers, shrunk
+from tubal._recovery.iteration import Callback, Loop, shrunk
+from tubal._recovery.scalars import numbers, total
 
 _KNEE = 0.03
 """Above this share of the largest singular value, the penalty grows only like a logarithm."""
 _COOLING = 0.6
 """What the threshold is multiplied by once the gaps have settled."""
 _SETTLED = 1.5
-"""Gaps have settled when they move less than this × the observed fraction × the misfit."""
+"""Gaps have settled when they move less than the misfit × this × √(observed × missing share)."""
 
 
 def complete(
@@ -94,7 +95,7 @@ def complete(
         return result
     gaps.warn_of_unobserved(on, coverage)
     data, peak, mean = _standardised(on, given, seen, count)
-    estimate = loop.run(_steps(on, data, seen, count, size))
+    estimate = loop.run(_steps(on, data, seen, count / size))
 
     def fill(given: Array, seen: Array, estimate: Array) -> Array:
         return namespace(given).where(seen, given, (estimate + mean) * peak)
@@ -104,7 +105,7 @@ def complete(
 
 
 def _steps(
-    on: Operands, data: Array, seen: Array, count: int, size: int
+    on: Operands, data: Array, seen: Array, fraction: float
 ) -> Iterator[tuple[Array, float]]:
     """Proximal gradient steps with momentum, under a threshold that falls towards zero."""
     backend, dtype, real = on.backend, on.dtype, on.real_dtype
@@ -114,7 +115,6 @@ def _steps(
         yield data, 0.0
 
     # The fewer entries are observed, the shorter each step is, and the more momentum pays.
-    fraction = count / size
     momentum = 1 - 0.45 * math.sqrt(fraction)
     threshold, knee = largest / 4, _KNEE * largest / fraction
     estimate = previous = data
@@ -129,7 +129,7 @@ def _steps(
             backend.norm(backend.apply(_misfit, seen, estimate, data, dtype=dtype), real),
             backend.norm(backend.apply(_movement, seen, estimate, previous, dtype=dtype), real),
         )
-        movement *= math.sqrt(count / (size - count)) / (_SETTLED * fraction)
+        movement /= _SETTLED * math.sqrt(fraction * (1 - fraction))
         yield estimate, max(misfit, movement) / norm
         # A threshold that fell on a schedule would freeze the gaps wherever they happened to be.
         if movement < misfit:
@@ -170,6 +170,6 @@ def _standardised(on: Operands, given: Array, seen: Array, count: int) -> tuple[
     (peak,) = numbers(on, backend.maximum(sizes, real))
     peak = max(peak, float(np.finfo(real).smallest_normal))
     scaled = backend.apply(partial(shifted, peak, 0), given, seen, dtype=dtype)
-    (total,) = numbers(on, backend.reduce(lambda x: namespace(x).sum(x), scaled, dtype=dtype))
-    data = backend.apply(partial(shifted, peak, total / count), given, seen, dtype=dtype)
-    return backend.persist(data)[0], peak, total / count
+    mean = numbers(on, total(on, scaled, dtype))[0] / count
+    data = backend.apply(partial(shifted, peak, mean), given, seen, dtype=dtype)
+    return backend.persist(data)[0], peak, mean

@@ -87,7 +87,7 @@ def denoise(
         parts = map(partial(_denoised, level), views, _weights(views, spectra, level))
         result = reduce(lambda x, y: backend.apply(operator.add, x, y, dtype=dtype), parts)
     else:
-        result = _denoised(level, on, backend.apply(lambda x: x / x, level, dtype=real))
+        result = _denoised(level, on, backend.apply(_one, level, dtype=real))
     return result
 
 
@@ -129,6 +129,10 @@ def _weights(views: list[Operands], spectra: list[Array], level: Array) -> list[
         return (least / own) ** _SHARPNESS / sum((least / e) ** _SHARPNESS for e in errors)
 
     return [apply(weight, own, *errors) for own in errors]
+
+
+def _one(like: Array) -> Array:
+    return namespace(like).ones_like(like)
 
 
 def _least(*scalars: Array) -> Array:

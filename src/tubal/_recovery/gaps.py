@@ -12,6 +12,7 @@ from tubal._arguments import Operands
 from tubal._arguments.arrays import as_array
 from tubal._arrays import Array, Host, cast, namespace
 from tubal._backends import backend_for
+from tubal._transforms import Frame
 
 
 def unmasked(a: Any) -> Any:
@@ -26,7 +27,7 @@ def with_gaps(on: Operands, missing: Any) -> Array:
     dtype = on.dtype
 
     def mark(a: Array, missing: Array = None) -> Array:
-        a = cast(unmasked(a), dtype)
+        a = cast(a, dtype)
         xp = namespace(a)
         if missing is not None:
             a = xp.where(missing, xp.full_like(a, math.nan), a)
@@ -37,8 +38,12 @@ def with_gaps(on: Operands, missing: Any) -> Array:
             )
         return a
 
+    a = on.arrays[0]
+    if on.backend.lazy:
+        # Chunks read from NetCDF are masked arrays, which the backend's own tasks refuse.
+        a = a.map_blocks(lambda chunk: cast(unmasked(chunk), dtype), dtype=dtype)
     masks = [] if missing is None else [_admitted(on, missing)]
-    return on.backend.apply(mark, on.arrays[0], *masks, dtype=dtype)
+    return on.backend.apply(mark, a, *masks, dtype=dtype)
 
 
 def _admitted(on: Operands, missing: Any) -> Array:
@@ -66,16 +71,16 @@ def _admitted(on: Operands, missing: Any) -> Array:
 
 def coverage(on: Operands, seen: Array) -> tuple[Host, Host]:
     """How many entries were observed in each row, and each column, at each tube position."""
-    dtype, (rows, columns) = on.real_dtype, on.matrix_shape()
+    frame = Frame.of(on.frame.untransformed().modes, on.frame.axes, real=True)
 
     def count(x: Array, _: object) -> tuple[Array, Array]:
-        return namespace(x).sum(x, axis=2), namespace(x).sum(x, axis=1)
+        return namespace(x).count_nonzero(x, axis=2), namespace(x).count_nonzero(x, axis=1)
 
-    stack = on.backend.to_slices(seen, on.frame.untransformed(), dtype)
-    counts = on.backend.map(count, stack, results=[((rows,), dtype), ((columns,), dtype)])
-    by_row, by_column = (
-        c.astype(np.int64).reshape(*on.frame.tube_shape, -1) for c in on.backend.host(*counts)
+    stack = on.backend.to_slices(seen, frame, on.real_dtype)
+    counts = on.backend.map(
+        count, stack, results=[((n,), np.dtype(int)) for n in on.matrix_shape()]
     )
+    by_row, by_column = (c.reshape(*frame.tube_shape, -1) for c in on.backend.host(*counts))
     return by_row, by_column
 
 
@@ -90,9 +95,9 @@ def warn_of_unobserved(on: Operands, counts: tuple[Host, Host]) -> None:
             listed = ", ".join(map(str, index[:5])) + (", …" if len(index) > 5 else "")
             found.append(f"{len(index)} of {count.shape[-1]} {side} ({listed} on axis {axis})")
     if found:
-        where = "" if len(mixed) == len(on.frame.modes) else " in some slice"
+        where = "" if len(mixed) == len(on.frame.modes) else " of some slice"
         warnings.warn(
-            f"no entry was observed{where} in {' and '.join(found)}, so they are filled with the "
+            f"no entry was observed in {' and '.join(found)}{where}, so they are filled with the "
             "mean of all observed entries: drop them, or choose other axes",
             UserWarning,
             stacklevel=3,

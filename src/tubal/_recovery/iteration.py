@@ -28,11 +28,6 @@ def shrunk(on: Operands, a: Array, gain: Gain, threshold: float) -> Array:
     return on.back(on.backend.filter(x, gain, floor))
 
 
-def numbers(on: Operands, *scalars: Array) -> list[Any]:
-    """Scalar arrays as Python numbers, computed together."""
-    return [value.item() for value in on.backend.host(*scalars)]
-
-
 @dataclass(frozen=True)
 class Loop:
     """When to stop iterating, and whom to tell on the way. Make one with `Loop.of`."""

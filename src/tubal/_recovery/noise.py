@@ -13,9 +13,10 @@ import numpy as np
 
 from tubal._arguments import Operands
 from tubal._arrays import Array, Host, beside, cast, frobenius, namespace, nonzero_or_one, precision
+from tubal._recovery.scalars import total
 
 _ROUNDS = 8
-"""Of refining the noise level. Real data needs about four."""
+"""Of refining the noise level: a lazy backend cannot stop when it has settled."""
 
 Shape = tuple[int, int]
 
@@ -50,7 +51,7 @@ def noise_level(on: Operands, sigma: Array) -> Array:
             each=[on.frame.multiplicity],
             results=[((), dtype), ((), dtype)],
         )
-        norm, count = backend.norm(norms, dtype), backend.reduce(_sum, counts, dtype=dtype)
+        norm, count = backend.norm(norms, dtype), total(on, counts, dtype)
         shared = [backend.apply(_root_mean_square, norm, count, dtype=dtype)]
     # Clean data still has its rounding, and dividing by less than that could overflow.
     least = float(np.finfo(dtype).eps) / math.sqrt(math.prod(on.arrays[0].shape))
@@ -86,7 +87,7 @@ def shortfalls(on: Operands, sigma: Array, level: Array) -> tuple[Array, Array]:
     its result, so their difference is its expected squared error.
     """
     shape, dtype = on.matrix_shape(), on.real_dtype
-    total, difference = sum(shape), shape[0] - shape[1]
+    sides, difference = sum(shape), shape[0] - shape[1]
 
     def kernel(sigma: Array, level: Array, multiplicity: Host, _: object) -> tuple[Array, ...]:
         xp = namespace(sigma)
@@ -94,15 +95,11 @@ def shortfalls(on: Operands, sigma: Array, level: Array) -> tuple[Array, Array]:
         y = xp.minimum(sigma / level, xp.full_like(sigma, 30 * edge(shape)))
         shrunk = optimal_shrinkage(shape, y)
         above = xp.clip(y, min=edge(shape))
-        of_result = xp.where(shrunk > 0, 2 * total - (difference / above) ** 2, y * y)
-        of_signal = xp.where(shrunk > 0, (y * (y - shrunk) + total) / 2, y * y)
+        of_result = xp.where(shrunk > 0, 2 * sides - (difference / above) ** 2, y * y)
+        of_signal = xp.where(shrunk > 0, (y * (y - shrunk) + sides) / 2, y * y)
         return tuple(xp.sum(x, axis=1) * beside(multiplicity, y) for x in (of_result, of_signal))
 
     each, results = [on.frame.multiplicity], [((), dtype), ((), dtype)]
     parts = on.backend.map(kernel, sigma, shared=[level], each=each, results=results)
-    of_result, of_signal = (on.backend.reduce(_sum, x, dtype=dtype) for x in parts)
+    of_result, of_signal = (total(on, x, dtype) for x in parts)
     return of_result, of_signal
-
-
-def _sum(x: Array) -> Array:
-    return namespace(x).sum(x)

@@ -13,7 +13,8 @@ from tubal._arguments import Operands, non_negative, operands
 from tubal._arguments.transforms import Axes, Transform
 from tubal._arrays import Array, ArrayT, Nested, cast, is_complex, namespace, nonzero_or_one
 from tubal._kernels.accuracy import require_finite
-from tubal._recovery.iteration import Callback, Loop, numbers, shrunk
+from tubal._recovery.iteration import Callback, Loop, shrunk
+from tubal._recovery.scalars import numbers, total
 
 _SETTLED = 0.01
 """The threshold halves only while the relative dual residual is below this."""
@@ -109,7 +110,7 @@ def _steps(
         new_dual = apply(partial(_ascent, bound), data, low_rank, dual)
         new_dual, misfit = backend.persist(new_dual, apply(operator.sub, new_dual, dual))
 
-        mean = backend.reduce(_sum, apply(lambda x: x / size, low_rank), dtype=dtype)
+        mean = total(on, apply(lambda x: x / size, low_rank), dtype)
         parts = apply(operator.sub, low_rank, previous), apply(operator.sub, low_rank, mean)
         norms = (backend.norm(x, real) for x in (*parts, misfit, new_dual))
         movement, spread, gap, pull, offset = numbers(on, *norms, mean)
@@ -117,6 +118,7 @@ def _steps(
         rounding = 8 * eps * (abs(offset) * math.sqrt(size) + pull)
         yield (low_rank, dual, bound), max(gap, movement) / (spread + rounding / stop or 1)
 
+        # A lower threshold closes the gap faster, but would freeze a low-rank part still moving.
         factor = 1.0
         if movement < _SETTLED * pull and pull > eps * spread:
             factor = 0.5
@@ -143,14 +145,10 @@ def _clipped(x: Array, bound: float) -> Array:
     return xp.where(xp.abs(x) > bound, xp.sign(x) * bound, x)
 
 
-def _sum(x: Array) -> Array:
-    return namespace(x).sum(x)
-
-
 def _typical_size(on: Operands, data: Array) -> float:
     """The geometric mean of the non-zero magnitudes, which outliers hardly move."""
     backend, real = on.backend, on.real_dtype
     logs = backend.apply(lambda x: namespace(x).log(nonzero_or_one(abs(x))), data, dtype=real)
     ones = backend.apply(lambda x: cast(x != 0, real), data, dtype=real)
-    total, count = numbers(on, *(backend.reduce(_sum, x, dtype=real) for x in (logs, ones)))
-    return math.exp(total / max(count, 1))
+    summed, count = numbers(on, total(on, logs, real), total(on, ones, real))
+    return math.exp(summed / max(count, 1))
