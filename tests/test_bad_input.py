@@ -3,6 +3,7 @@
 import array_api_strict
 import numpy as np
 import pytest
+import scipy.sparse
 import xarray as xr
 
 import tubal
@@ -34,6 +35,9 @@ def refused(*patterns):
         (np.ones((3, 3), dtype=object), ["object"]),
         (np.ones((3, 3), dtype="datetime64[s]"), ["datetime64"]),
         (np.ones((3, 3), dtype="timedelta64[s]"), ["timedelta64"]),
+        ([*np.ma.masked_greater(A, 1)], ["mask", "complete"]),
+        (scipy.sparse.eye_array(3), ["dense", "dia_array"]),
+        (np.float32, ["dense", "type"]),
         (None, [r"\ba\b"]),
         ([[1, 2], [3]], [r"\ba\b"]),
         (xr.DataArray(A), [r"\.tubal"]),
@@ -186,6 +190,22 @@ def test_every_route_of_svd_refuses_what_is_not_finite(xp, options, value):
     a[1, 2, 1] = value
     with refused("complete"):
         tubal.svd(xp.asarray(a), **options)
+
+
+@pytest.mark.only_xp("numpy", "dask")
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize(
+    "call",
+    [
+        *(tubal.multirank, tubal.pinv, tubal.inv),
+        lambda a: tubal.svd(a, 2).relative_error,
+        lambda a: tubal.svd(a, tol=0.1).relative_error,
+    ],
+)
+def test_finite_entries_whose_singular_values_overflow(xp, call, dtype):
+    a = np.full((8, 1, 8), np.finfo(dtype).max / 4)
+    with refused("overflow"):
+        xp.to_numpy(call(xp.asarray(a)))
 
 
 @pytest.mark.parametrize("function", [tubal.matmul, tubal.solve, tubal.lstsq])

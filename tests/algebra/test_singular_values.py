@@ -104,7 +104,7 @@ def test_multirank_counts_each_slices_components(xp, rng, case):
 
 @both_products
 @pytest.mark.parametrize(
-    "length", [7, pytest.param(300, marks=minor), pytest.param(1031, marks=minor)]
+    "length", [7, pytest.param(509, marks=minor), pytest.param(1031, marks=minor)]
 )
 def test_a_tensor_constant_along_its_tube_has_one_slice(xp, rng, transform, length):
     matrix = rng.normal(size=(3, 2)) @ rng.normal(size=(2, 5))
@@ -123,3 +123,7 @@ def test_zero_has_no_rank_and_no_norm(xp):
     zero = xp.asarray(np.zeros((3, 4, 5)))
     assert int(tubal.tubal_rank(zero)) == 0
     assert [float(tubal.norm(zero, ord)) for ord in ("fro", "spectral", "nuclear")] == [0, 0, 0]
+
+
+def test_many_single_precision_samples_keep_their_rank(rng):
+    assert tubal.tubal_rank(rng.random((28, 16, 60_000), dtype=np.float32)) == 28

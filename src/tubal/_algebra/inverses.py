@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from tubal._algebra.spectra import relative_cut
+from tubal._algebra.spectra import largest_of, relative_cut
 from tubal._arguments import Operands, operands
 from tubal._arguments.transforms import Axes, Transform
 from tubal._arrays import (
@@ -186,7 +186,7 @@ def _invertible(on: Operands) -> Array:
     (checked,) = backend.map(
         check,
         sigma,
-        shared=[backend.maximum(sigma, on.real_dtype)],
+        shared=[largest_of(on, sigma)],
         each=[on.frame.index],
         results=[((), on.real_dtype)],
     )
@@ -202,7 +202,7 @@ def _pseudo_inverse(on: Operands, rtol: float | None) -> Array:
         return xp.where(sigma > cut * largest, 1 / nonzero_or_one(sigma), xp.zeros_like(sigma))
 
     x = on.slices()
-    largest = backend.maximum(backend.singular_values(x, math.inf), on.real_dtype)
+    largest = largest_of(on, backend.singular_values(x, math.inf))
     packing = Packing.uniform(min(on.matrix_shape()), on.frame.complex_slices)
     (left, sigma, right), _ = backend.factor(
         backend.again(x, after=largest), packing, Solver("direct")

@@ -10,6 +10,7 @@ import numpy as np
 from tubal._arguments import Operands, non_negative, operands
 from tubal._arguments.transforms import Axes, Transform
 from tubal._arrays import Array, ArrayT, Nested, cast, complex_version, frobenius, namespace
+from tubal._kernels.accuracy import require_finite
 from tubal._transforms import Frame
 
 _NORMS = ("fro", "spectral", "nuclear")
@@ -152,7 +153,7 @@ def multirank(
     a : array
     rtol : float, optional
         Singular values up to ``rtol`` times the largest of *all* slices count as zero.
-        By default, ``4 * eps * max(rows, columns, 4)``.
+        By default, ``eps * (max(rows, columns) + 16)``.
     transform, axes
         As in `matmul`.
 
@@ -189,7 +190,7 @@ def tubal_rank(
 def _ranks(on: Operands, rtol: float | None) -> Array:
     rtol = relative_cut(on, rtol)
     sigma = on.backend.singular_values(on.slices())
-    largest = on.backend.maximum(sigma, on.real_dtype)
+    largest = largest_of(on, sigma)
 
     def count(sigma: Array, largest: Array, _: object) -> Array:
         return namespace(sigma).count_nonzero(sigma > rtol * largest, axis=-1)
@@ -197,8 +198,15 @@ def _ranks(on: Operands, rtol: float | None) -> Array:
     return on.backend.map(count, sigma, shared=[largest], results=[((), np.dtype(int))])[0]
 
 
+def largest_of(on: Operands, sigma: Array) -> Array:
+    """The largest singular value. If it overflowed, all the others would count as zero."""
+    largest = on.backend.maximum(sigma, on.real_dtype)
+    return on.backend.apply(require_finite, largest, dtype=on.real_dtype)
+
+
 def relative_cut(on: Operands, rtol: float | None) -> float:
     """The share of the largest singular value up to which one counts as zero."""
     if rtol is None:
-        return 4 * float(np.finfo(on.dtype).eps) * max(*on.matrix_shape(), 4)
+        # NumPy's rule for a matrix, and room for the transform's rounding.
+        return float(np.finfo(on.dtype).eps) * (max(on.matrix_shape()) + 16)
     return non_negative("rtol", rtol)

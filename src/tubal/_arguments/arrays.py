@@ -56,13 +56,23 @@ def as_array(name: str, value: Any) -> Array:
             f"{name} is an xarray {type(value).__name__}, whose dimension names would be ignored "
             f"here: import tubal.xarray and use a DataArray's .tubal accessor, or pass {name}.data"
         )
-    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+    if _has_masked_entries(value):
         raise ValueError(
             f"{name} has masked entries: fill them first, for example with tubal.complete"
         )
-    if not isinstance(value, np.ndarray | np.generic) and compat.is_array_api_obj(value):
+    if not isinstance(value, np.ndarray | np.generic | type) and compat.is_array_api_obj(value):
         return value
     try:
-        return np.asarray(value)
+        array = np.asarray(value)
     except ValueError as error:
         raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from error
+    if array.dtype == object and not array.ndim:
+        raise TypeError(f"{name} must be a dense array or nested lists, not {type(value).__name__}")
+    return array
+
+
+def _has_masked_entries(value: Any) -> bool:
+    """``np.asarray`` would drop the masks of the arrays in a list, too."""
+    if isinstance(value, list | tuple):
+        return bool(value) and not np.isscalar(value[0]) and any(map(_has_masked_entries, value))
+    return isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value)

@@ -139,7 +139,8 @@ def _packing_for(
     rough = tol**2 >= 1e6 * rounding
     sigma, lost = on.backend.survey(x, math.inf if rough else 0.0, dropped)
     multiplicity = on.frame.multiplicity
-    norm = math.hypot(require_finite(lost), length(sigma, multiplicity))
+    norm = math.hypot(lost, length(require_finite(sigma), multiplicity))
+    require_finite(np.float64(norm))
     # Aim just inside tol, so that rounding cannot carry the reported error over it.
     target = math.sqrt(tol**2 - rough * rounding) * (1 - 4 * float(np.finfo(on.dtype).eps))
     ranks = ranks_for(target, sigma, caps.ranks, multiplicity, float(lost), norm)
@@ -155,10 +156,11 @@ def _error_and_norm(
         weights = np.sqrt(on.frame.multiplicity)
         sigma = backend.scale(backend.unpack(sigma, packing, dtype), weights)
         tails = backend.scale(tails, weights)
-    if on.frame.is_cut:
-        dropped = backend.apply(require_finite, dropped, dtype=dtype)
     error = backend.apply(hypot, backend.norm(tails, dtype), dropped, dtype=dtype)
-    return error, backend.apply(hypot, backend.norm(sigma, dtype), error, dtype=dtype)
+    norm = backend.apply(hypot, backend.norm(sigma, dtype), error, dtype=dtype)
+    # NaN can hide in dropped slices, and the norm of finite entries can overflow.
+    error, norm = (backend.apply(require_finite, x, dtype=dtype) for x in (error, norm))
+    return error, norm
 
 
 def _measured(on: Operands, factors: Factors) -> Factors:
