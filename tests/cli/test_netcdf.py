@@ -63,6 +63,7 @@ def test_an_awkward_file_returns_as_it_came(model, run):
         add(file, "unwritten", np.where(gaps, netCDF4.default_fillvals["f8"], field()))
         add(file, "names", np.full((12, 3), b"a"), ("y", "letters"))
         add(file, "crs", np.array(4, "i4"), (), coordinates="time")
+        add(file, "pole", np.array(b"p"), (), grid_mapping_name="rotated_latitude_longitude")
         add(file, "square", field((12, 12)), ("y", "y"))
     run("compress in.CDF a.tubal --tol 0.02")
     run("decompress a.tubal out.NC")
@@ -71,7 +72,7 @@ def test_an_awkward_file_returns_as_it_came(model, run):
         for name in ("دما", "two", "bytes", "unwritten"):
             assert_meets(before[name][:], after[name][:], tol=0.02)
             assert (before[name][:] != after[name][:]).any()
-        for name in ("time", "names", "crs", "square"):
+        for name in ("time", "names", "crs", "pole", "square"):
             np.testing.assert_array_equal(before[name][:], after[name][:])
         np.testing.assert_array_equal(after["two"][:].data[gaps], two[gaps])
 
@@ -109,6 +110,26 @@ def test_groups_strings_and_latin_1_are_kept(run):
         assert after["top"].filters()["zlib"]
         assert after["words"][:].tolist() == ["é"] * 12
         assert_meets(before["run/深い/t"][:], after["run/深い/t"][:], tol=0.02)
+
+
+def test_user_defined_types_are_kept(run):
+    pair = np.dtype([("a", "i1"), ("b", "f8")], align=True)
+    with create("in.nc") as file:
+        cloud = file.createEnumType("u1", "cloud", {"no": 0, "yes": 7})
+        sky = file.createGroup("g").createVariable("sky", cloud, DIMS)
+        sky[:] = (7 * (field() > 0)).astype("u1")
+        file.createVariable("p", file.createCompoundType(pair, "pair"), "y")[:] = np.ones(12, pair)
+        ragged = file.createVariable("r", file.createVLType("i4", "ragged"), "y")
+        for length in range(12):
+            ragged[length] = np.arange(length, dtype="i4")
+    run("compress in.nc a.tubal --tol 0.5")
+    run("decompress a.tubal out.nc")
+    with netCDF4.Dataset("in.nc") as before, netCDF4.Dataset("out.nc") as after:
+        assert outline(after) == outline(before)
+        assert after["g/sky"].datatype.enum_dict == {"no": 0, "yes": 7}
+        np.testing.assert_array_equal(after["g/sky"][:], before["g/sky"][:])
+        for name in ("p", "r"):
+            assert repr(after[name][:].tolist()) == repr(before[name][:].tolist())
 
 
 def test_times_that_cannot_be_decoded_stay_numbers(run):

@@ -10,6 +10,7 @@ from numpy.lib import format as npy
 
 from tubal._cli.formats.flatten import all_arrays, only_array
 from tubal._cli.formats.raw import RawArray, spool
+from tubal._cli.formats.streaming import Allowance
 from tubal._compression.datasets.contents import Contents
 from tubal._extras import require
 
@@ -20,7 +21,7 @@ def read_npy(path: Path, scratch: Path) -> Any:
 
 
 def read_npz(path: Path, scratch: Path) -> Contents:
-    variables, dtypes = {}, {}
+    variables, dtypes, allowance = {}, {}, Allowance()
     with zipfile.ZipFile(path) as archive:
         for number, member in enumerate(archive.infolist()):
             name, copy = member.filename.removesuffix(".npy"), scratch / f"{number}.npy"
@@ -31,7 +32,7 @@ def read_npz(path: Path, scratch: Path) -> Contents:
             dims = [f"{name}_{axis}" for axis in range(header.ndim)]
             while {*dims} & {*(other.removesuffix(".npy") for other in archive.namelist())}:
                 dims = [f"{dim}_" for dim in dims]
-            variables[name], dtypes[name] = (dims, header.open()), header.dtype
+            variables[name], dtypes[name] = (dims, header.open(allowance)), header.dtype
     dataset = require("xarray", "io").Dataset(variables)
     # xarray has no dates coarser than a second.
     changed = {name: dtype for name, dtype in dtypes.items() if dataset[name].dtype != dtype}

@@ -9,7 +9,7 @@ from typing import IO, Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from tubal._cli.formats.streaming import stream_if_large
+from tubal._cli.formats.streaming import Allowance
 from tubal._extras import require
 
 
@@ -42,7 +42,7 @@ class RawArray:
         mapped = np.memmap(self.path, np.uint8, "r+", self.offset, self.nbytes)
         np.ndarray(self.shape, self.dtype, mapped, order=self.order)[index] = values
 
-    def open(self) -> Any:
+    def open(self, allowance: Allowance | None = None) -> Any:
         """Return the values, having checked that the file holds what its header declares."""
         held = self.path.stat().st_size - self.offset
         if min(self.shape, default=0) < 0 or self.nbytes > held:
@@ -50,7 +50,7 @@ class RawArray:
                 f"it is truncated: it declares an array of shape {self.shape}, which takes "
                 f"{self.nbytes} bytes, but holds {max(held, 0)}"
             )
-        return stream_if_large(self)
+        return (allowance or Allowance()).take(self)
 
     def fill(self, values: Any) -> None:
         """Write ``values``, NumPy or Dask, after the header that the file already has."""

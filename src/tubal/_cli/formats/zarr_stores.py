@@ -10,30 +10,44 @@ from typing import Any
 import numpy as np
 
 from tubal._cli.formats import cf
-from tubal._cli.formats.streaming import stream_if_large
+from tubal._cli.formats.streaming import Allowance
 from tubal._compression.datasets.contents import Contents
 from tubal._extras import require
 
 METADATA = ("zarr.json", ".zgroup", ".zarray")
 _RESERVED = {*METADATA, ".zattrs", ".zmetadata", "", ".", ".."}
+# Nothing is decoded, so nothing can fail to decode, and nothing is rounded on the way back.
+_AS_STORED = dict.fromkeys(
+    (
+        "mask_and_scale",
+        "decode_times",
+        "decode_timedelta",
+        "decode_coords",
+        "concat_characters",
+        "create_default_indexes",
+        "cache",
+    ),
+    False,
+)
 
 
 def read_zarr(path: Path, scratch: Path) -> Contents:
     zarr, xarray = require("zarr", "io"), require("xarray", "io")
-    root = zarr.open(path, mode="r")
+    root, allowance = zarr.open(path, mode="r"), Allowance()
     nodes = dict(_nodes(root))
     arrays = [node for node in nodes.values() if isinstance(node, zarr.Array)]
     _check_size(arrays, path)
     origin = {"format": "zarr", "version": root.metadata.zarr_format}
     if isinstance(root, zarr.Array):
-        array = xarray.DataArray(_variable(root, "dim"))
+        array = xarray.DataArray(_variable(root, "dim", allowance))
         return replace(Contents.of(array), origin={**origin, "bare": True, "fill": root.fill_value})
     if all(_dims(array) or not array.ndim for array in arrays):
-        groups = xarray.open_groups(path, engine="zarr", consolidated=False, **cf.AS_STORED)
-        return cf.with_values(groups, origin)
+        groups = xarray.open_groups(path, engine="zarr", consolidated=False, **_AS_STORED)
+        groups = {where: _with_values(dataset, allowance) for where, dataset in groups.items()}
+        return Contents.of_file(groups, encoded=True, origin=origin)
     groups = {
         where: xarray.Dataset(
-            {name: _variable(array, name) for name, array in sorted(node.arrays())},
+            {name: _variable(array, name, allowance) for name, array in sorted(node.arrays())},
             attrs=dict(node.attrs),
         )
         for where, node in nodes.items()
@@ -71,6 +85,24 @@ def write_zarr(contents: Contents, path: Path) -> None:
         zarr.consolidate_metadata(path)
 
 
+class _Values:
+    """A lazily opened variable as a plain array: Dask would take it for one of its collections."""
+
+    def __init__(self, variable: Any) -> None:
+        self._variable, self.chunks = variable.copy(deep=False), variable.encoding.get("chunks")
+        self.shape, self.dtype, self.ndim = variable.shape, variable.dtype, variable.ndim
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._variable[index].to_numpy()
+
+
+def _with_values(dataset: Any, allowance: Allowance) -> Any:
+    for name, variable in dataset.variables.items():
+        variable.data = allowance.take(_Values(variable), whole=name in dataset.dims)
+    indexed = {name: x.variable for name, x in dataset.coords.items() if x.dims == (name,)}
+    return dataset.assign_coords(require("xarray", "io").Coordinates(indexed))
+
+
 def _nodes(root: Any) -> Iterator[tuple[str, Any]]:
     yield "/", root
     if hasattr(root, "members"):
@@ -89,9 +121,9 @@ def _dims(array: Any) -> Any:
     return names if names and all(names) else None
 
 
-def _variable(array: Any, name: str) -> Any:
+def _variable(array: Any, name: str, allowance: Allowance) -> Any:
     dims = _dims(array) or [f"{name}_{axis}" for axis in range(array.ndim)]
-    return require("xarray", "io").Variable(dims, stream_if_large(array), dict(array.attrs))
+    return require("xarray", "io").Variable(dims, allowance.take(array), dict(array.attrs))
 
 
 def _check_names(names: list[str]) -> None:

@@ -122,10 +122,12 @@ def references(dataset: xr.Dataset) -> set[str]:
 
 
 def _is_measured(variable: xr.Variable) -> bool:
-    """Say whether a nearby number is as good: not so for flags and dates."""
+    """Say whether a nearby number is as good: not so for flags, dates and enumerations."""
     attrs = variable.attrs
     coded = "flag_values" in attrs or "flag_masks" in attrs or " since " in str(attrs.get("units"))
-    return variable.ndim >= 2 and variable.size >= _SMALL and not coded
+    written = np.dtype(variable.encoding.get("dtype", variable.dtype))
+    enumerated = "enum" in variable.encoding or "enum" in (written.metadata or ())
+    return variable.ndim >= 2 and variable.size >= _SMALL and not (coded or enumerated)
 
 
 def _values(variable: xr.Variable) -> Any:
