@@ -37,13 +37,12 @@ class EncodedArray(ChunkedArray):
             self.target = Target(str(kind), float(value))
             self._scheme = self._read_scheme(header) if "axes" in header else None
             found = header["outcome"]
-            errors = (found[key] for key in ("relative_error", "max_error", "psnr"))
-            self.outcome = Outcome(
-                "factors" if self._scheme else "lossless",
-                int(found["nbytes"]),
-                *(math.inf if error is None else float(error) for error in errors),  # type: ignore[call-arg]
-                axes=self._scheme.axes if self._scheme else None,
+            relative, largest, psnr = (
+                math.inf if found[key] is None else float(found[key])
+                for key in ("relative_error", "max_error", "psnr")
             )
+            method, axes = ("factors", self._scheme.axes) if self._scheme else ("lossless", None)
+            self.outcome = Outcome(method, int(found["nbytes"]), relative, largest, psnr, axes)
 
     def _read_scheme(self, header: Any) -> Scheme:
         rows, columns = (axis % self.ndim for axis in read_axes(header["axes"], self.ndim))

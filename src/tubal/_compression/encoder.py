@@ -33,8 +33,8 @@ Progress = Callable[[float], None]
 _SURVEY_SHARE = 0.1
 # Lets a user who measures the error in single precision see the target met.
 _MARGIN = 1 - 1e-4
-# Bytes for the digits that the header and each tile's entries gain once they are known.
-_HEADER_ROOM, _TILE_ROOM = 220, 16
+# Bytes for the header's target and outcome, and for the digits that a tile's entries may gain.
+_HEADER_ROOM, _TILE_ROOM = 260, 16
 
 
 def encode(
@@ -60,7 +60,6 @@ def encode(
     report, before = progress or (lambda fraction: None), group.nbytes
     packer = Packer(group.path, dtype, scheme, {}, confined=is_lazy(array))
     header = {"shape": shape, "dtype": dtype.str, "tile": tiles.shape, **_describe(scheme)}
-    header["target"] = {target.kind: target.value}
 
     def surveying(fraction: float) -> None:
         report(_SURVEY_SHARE * fraction)
@@ -83,7 +82,7 @@ def encode(
     if scheme and may_choose:
         totals = Totals.of([note.summary for note in notes])
         spreads = [totals.convert(note.summary.spread, note.summary) for note in notes]
-        # A tile of middling spread, among those that have any, is typical of the work.
+        # Most bytes go to the tiles that vary most, but the very first may be an oddity.
         busy = sorted(np.flatnonzero(spreads).tolist(), key=spreads.__getitem__) or [0]
         typical = busy[3 * len(busy) // 4]
         block = tiles.block(notes[typical].position)
@@ -98,7 +97,8 @@ def encode(
         write_matrices(group, scheme.modes)
         header |= _describe(scheme)
     else:
-        header = {key: header[key] for key in ("shape", "dtype", "tile", "target")}
+        header = {key: header[key] for key in ("shape", "dtype", "tile")}
+    header["target"] = {target.kind: float(target.value)}
     group.attrs["codec"] = header
 
     outcome = _outcome(notes, target, None if lossless or not scheme else scheme.axes)

@@ -8,7 +8,7 @@ from tubal._storage.errors import (
     NewerFileError,
     TruncatedFileError,
 )
-from tubal._storage.factors import load_factors, read_factors, save_factors, write_factors
+from tubal._storage.factors import read_factors, save_factors, write_factors
 from tubal._storage.reader import Reader, open_file
 from tubal._storage.writer import Writer, create
 
@@ -23,7 +23,6 @@ __all__ = [
     "Writer",
     "check_fits",
     "create",
-    "load_factors",
     "open_file",
     "read_factors",
     "save_factors",

@@ -10,10 +10,11 @@ from tubal._arrays import to_host
 from tubal._factors import Factors
 from tubal._kernels.packing import Packing
 from tubal._storage.chunked import check_fits
+from tubal._storage.labels import write_labels
 from tubal._storage.location import Location
 from tubal._storage.modes import describe_modes, read_axes, read_modes, read_sizes, write_matrices
 from tubal._storage.parcels import is_lazy
-from tubal._storage.reader import Reader, open_file
+from tubal._storage.reader import Reader
 from tubal._storage.writer import Writer, create
 from tubal._transforms import Frame
 
@@ -21,13 +22,14 @@ KIND = "decomposition"
 _ARRAYS = ("left", "sigma", "right", "error", "norm")
 
 
-def save_factors(factors: Factors, path: Location, *, overwrite: bool = False) -> None:
+def save_factors(
+    factors: Factors, path: Location, *, overwrite: bool = False, labels: Any = None
+) -> None:
+    """``labels`` is a DataArray with the labels of the reconstruction."""
     with create(path, KIND, overwrite=overwrite) as root:
+        if labels is not None:
+            write_labels(root, labels)
         write_factors(root, factors)
-
-
-def load_factors(path: Location, *, chunks: Any = None) -> Factors:
-    return read_factors(open_file(path), chunks=chunks)
 
 
 def write_factors(root: Writer, factors: Factors) -> None:

@@ -7,15 +7,13 @@ from dataclasses import replace
 import numpy as np
 
 from tubal._arrays import Host
-from tubal._compression.codec.quantiser import Spectrum
+from tubal._compression.codec.quantiser import Spectrum, bit_worth, sample_slices
 from tubal._compression.codec.reference import Reference
 from tubal._compression.codec.search import Goal, first_step, is_fine
 from tubal._compression.codec.tile import Scheme
 
 _LONGEST_SIDE = 512
 _LONGEST_AXES = 4
-# Beyond the strongest few, one slice in this many is coded.
-_STRIDE = 16
 
 
 def choose_axes(block: Host, scheme: Scheme, goal: Goal) -> tuple[int, int]:
@@ -33,20 +31,15 @@ def choose_axes(block: Host, scheme: Scheme, goal: Goal) -> tuple[int, int]:
     samples = [_sample(numbers, replace(scheme, axes=pair), is_fine(whole, goal)) for pair in pairs]
 
     share = block.size / numbers.size
-    steps = [first_step(whole, goal, spectrum, share * weights) for spectrum, weights in samples]
+    steps = [first_step(whole, goal, spectrum, share * counts) for spectrum, counts in samples]
     floor = max(spectrum.finest_step for spectrum, _ in samples)
     step = max(math.exp(np.log(np.maximum(steps, 1e-100)).mean()), floor)
-    costs = [spectrum.cost(step) @ weights for spectrum, weights in samples]
-    return pairs[int(np.argmin(costs))]
+    measured = [spectrum.measure(step, counts) for spectrum, counts in samples]
+    return pairs[int(np.argmin([error.sum() + bit_worth(step) * bits for error, bits in measured]))]
 
 
 def _sample(numbers: Host, scheme: Scheme, fine: bool) -> tuple[Spectrum, Host]:
-    """Some slices, and how many each stands for. A few strong ones may hold most of the bits."""
     stack, frame = scheme.to_slices(numbers)
-    by_energy = np.argsort(-np.einsum("ijk,ijk->i", stack, stack.conj()).real, kind="stable")
-    edges = [0]
-    while edges[-1] < frame.count:
-        edges.append(min(edges[-1] + min(edges[-1] + 1, _STRIDE), frame.count))
-    chosen = by_energy[(np.array(edges[:-1]) + edges[1:]) // 2]
+    chosen, counts = sample_slices(np.einsum("ijk,ijk->i", stack, stack.conj()).real)
     parts = stack[chosen], frame.multiplicity[chosen], frame.complex_slices[chosen]
-    return Spectrum.of(*parts, fine=fine), np.diff(edges)
+    return Spectrum.of(*parts, fine=fine), counts

@@ -72,7 +72,7 @@ def write_places(stream: StreamWriter, places: Host) -> None:
 
 
 def read_places(stream: StreamReader, count: int) -> Host:
-    return np.cumsum(stream.naturals(count) + 1) - 1
+    return np.asarray(np.cumsum(stream.naturals(count) + 1) - 1)
 
 
 def estimate_bits(values: Host) -> Host:

@@ -68,7 +68,8 @@ class Packer:
         if found is None:
             return self._exactly(block, note)
 
-        note_if_lossy = note._replace(errors=reference.errors(found.tile), lossless=False)
+        errors = reference.errors(found.tile, found.numbers)
+        note_if_lossy = note._replace(errors=errors, lossless=False)
         lossy = self._parcel(_framed(found.length), found.data, note_if_lossy)
         room = max(lossy.note.size, self.goals[position].value if goal.kind == "nbytes" else 0)
         if _guess_exact_size(reference.block) > 2 * room:

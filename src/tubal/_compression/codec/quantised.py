@@ -30,7 +30,8 @@ def along_vectors(rows: Host, smooth: bool, *, inverse: bool = False) -> Host:
     """Take the DCT of each row if ``smooth``: a smooth vector has few large coefficients."""
     if not smooth or not rows.size:
         return rows
-    return np.asarray((NUMPY.ops.idct if inverse else NUMPY.ops.dct)(rows))
+    transform = NUMPY.ops.idct if inverse else NUMPY.ops.dct
+    return np.ascontiguousarray(transform(rows.T[None])[0].T)
 
 
 def unit_vectors(q: Host, packing: Packing, smooth: bool) -> Host:

@@ -30,16 +30,17 @@ from tubal._kernels.svd import Solver, triplets
 from tubal._primitives import Primitives
 
 # In units of the step's square; all were tuned on winds, a hyperspectral scene and an MRI.
-_KEEP = 0.18  # The least energy for each stored number at which a component pays.
+_KEEP = 0.2  # The least energy for each stored number at which a component pays.
 _BIT = 0.13  # The error that one bit is worth.
 _LEAK = 1.0  # The energy for each entry above which a component absorbs others' rounding.
 _RIDGE = 0.02
 _ROUNDING_ERROR = 0.1
 # The refit undoes part of the basis's rounding, so its step is coarser.
-_BASIS_STEP = 1.2
+_BASIS_STEP = 1.3
 
 _BATCH_ENTRIES = 2**18
 _SAMPLE_ENTRIES = 2**16
+_SAMPLE_STRIDE = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,6 +98,11 @@ class Spectrum:
         error = np.where(kept, _ROUNDING_ERROR * step**2 * self._numbers, energy)
         bits = kept * self._numbers / 2 * np.log2(1 + 8 * energy / (step**2 * self._numbers))
         return error.sum(axis=1), bits.sum(axis=1)
+
+    def stored_share(self, step: float) -> float:
+        """The numbers in the kept vectors, over those in the slices."""
+        entries = self.slices[0].size * (1.0 + self.complex_slices).sum()
+        return float((self._kept(step) * self._numbers).sum() / entries)
 
     def step_for(self, goal: float, weights: float | Host, *, bits: bool = False) -> float:
         """The step at which the slices' predicted squared errors, or bits, add up to ``goal``."""
@@ -156,15 +162,28 @@ class Spectrum:
         )
         return basis, weights
 
-    def cost(self, step: float) -> Host:
-        """Each slice's squared error plus the worth of its bits: lower is better at one step."""
+    def measure(self, step: float, counts: Host) -> tuple[Host, float]:
+        """Each tube's squared error, and the bits, with each slice counted ``counts`` times."""
         found = self.quantise(step, self.choose_smoothing(step))
         packing, order = found.packing, by_strength(found.packing)
         basis, weights = (packing.unpack(rows, packing.width) for rows in found.vectors())
-        error = np.linalg.norm(self.slices - step * (basis.mT @ weights), axis=(1, 2)) ** 2
-        owner = np.repeat(np.arange(len(error)), np.diff(packing.offsets))[order]
+        error = np.tensordot(counts, np.abs(self.slices - step * (basis.mT @ weights)) ** 2, 1)
         bits = estimate_bits(found.basis[order]) + estimate_bits(found.weights[order])
-        return np.asarray(error + _BIT * step**2 * np.bincount(owner, bits, len(error)))
+        return error, float(bits @ np.repeat(counts, np.diff(packing.offsets))[order])
+
+
+def bit_worth(step: float) -> float:
+    """The squared error that one more bit removes, at a step."""
+    return _BIT * step**2
+
+
+def sample_slices(energy: Host) -> tuple[Host, Host]:
+    """Some slices, and how many each stands for. A few strong ones may hold most of the bits."""
+    edges = [0]
+    while edges[-1] < len(energy):
+        edges.append(min(edges[-1] + min(edges[-1] + 1, _SAMPLE_STRIDE), len(energy)))
+    middles = (np.array(edges[:-1]) + edges[1:]) // 2
+    return np.argsort(-energy, kind="stable")[middles], np.diff(edges)
 
 
 def _cost(rows: Host) -> float:
