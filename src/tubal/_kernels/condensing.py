@@ -77,14 +77,19 @@ def _lifted(x: Array, rows: Array, ops: Primitives, exact: bool) -> tuple[Array,
     """``rows · Z`` for the ``Z`` that goes with `condensed`, and its ``F`` once more."""
     if x.shape[2] <= x.shape[1]:
         return rows, ops.widen(x)
+    xp = namespace(x)
     scale, balanced, safe = _balanced_gram(x, ops, exact)
 
     def lift(cholesky: int, select: Select) -> tuple[Array, Array]:
         block = ops.widen(select(x))
         if cholesky:
-            lower = ops.cholesky(select(balanced))
-            mixed = ops.solve(lower.mT, select(rows).mT) / nonzero_or_one(select(scale))
-            return mixed.mT @ block, select(scale) * lower
+            lower, size = ops.cholesky(select(balanced)), select(scale)
+            basis = ops.solve(lower, block / nonzero_or_one(size))
+            if not bool(xp.all(size > 0)):
+                # The nearest matrix with orthonormal rows has a null vector for each empty row.
+                u, _, vh = ops.svd(basis)
+                basis = xp.where(size > 0, basis, u @ vh)
+            return select(rows) @ basis, size * lower
         q, r = factorisations.qr(block.mT, ops)
         return select(rows) @ q.mT, r.mT
 
@@ -100,9 +105,11 @@ def _balanced_gram(x: Array, ops: Primitives, exact: bool) -> tuple[Array, Array
     gram = gram_of(ops.widen(x), ops)
     size = xp.sqrt(real(xp.linalg.diagonal(gram.matrix)))[..., None]
     divisor = nonzero_or_one(size)
-    balanced = gram.matrix / (divisor * divisor.mT)
+    eye = identity(x.shape[1], gram.matrix)
+    # Empty rows, as at the edges of images, need not make a slice unsafe.
+    balanced = xp.where(size > 0, gram.matrix / (divisor * divisor.mT), eye)
     # Rounding changes every singular value by this share of itself at most.
     least = 4 * gram.rounding / contract_for(x).vectors
-    safe = (gram.norm > 0) & (xp.min(size, axis=(1, 2)) > float(xp.finfo(size.dtype).eps))
-    shifted = balanced - least * identity(x.shape[1], balanced)
+    safe = (gram.norm > 0) & (xp.min(divisor, axis=(1, 2)) > float(xp.finfo(size.dtype).eps))
+    shifted = balanced - least * eye
     return size * gram.norm[:, None, None], balanced, to_host(safe & ops.positive_definite(shifted))

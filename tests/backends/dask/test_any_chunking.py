@@ -107,6 +107,7 @@ def test_the_tree_keeps_the_accuracy_promise(case, rng, data):
     a = oracle.with_singular_values(rng, 6, 400, s, case.transform, complex=case.complex)
     a = a + data.draw(st.sampled_from([0, 0, 1e3]))
     a[..., :100] *= data.draw(st.sampled_from([1, 1, 0, 1e-9]))
+    a[::4, ..., :300] *= data.draw(st.sampled_from([1, 0]))
     single, exponent = data.draw(st.booleans()), data.draw(st.sampled_from([0, 1, -1]))
     a = a / (np.abs(a).max() or 1) * 10.0 ** (exponent * (25 if single else 200))
     a = a.astype(a.dtype.char.replace("d", "f").replace("D", "F")) if single else a

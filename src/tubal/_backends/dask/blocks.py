@@ -60,8 +60,8 @@ class BlockBackend(Backend):
         spans = [ranges(sizes) for sizes in chunks]
 
         def call(*index: int) -> Call:
-            part = host[*(s[i] for s, i in zip(spans, index, strict=True)), ...]
-            return _place, self.model, part
+            part: Any = (*(s[i] for s, i in zip(spans, index, strict=True)), ...)
+            return _place, self.model, host[part]
 
         return build("array", chunks, host.dtype, [self.model], call)
 

@@ -76,7 +76,7 @@ def wrap(name: str, layer: Any, chunks: Chunks, dtype: DType, inputs: Sequence[A
 
     ``inputs`` are the Dask arrays that it reads, or an in-memory one to give the chunk type.
     """
-    lazy = [x for x in inputs if isinstance(x, da.Array)]
+    lazy: list[Any] = [x for x in inputs if isinstance(x, da.Array)]
     graph = HighLevelGraph.from_collections(name, layer, dependencies=lazy)
     model = lazy[0]._meta if lazy else inputs[0]
     meta = np.empty((0,) * len(chunks), dtype)

@@ -29,7 +29,7 @@ _WIDE = 32
 
 def _room(*stacks: Array) -> int:
     """The entries that a chunk may have: Dask's limit, or the user's own larger chunks."""
-    return max(chunk_limit() // stacks[0].itemsize, *(largest(x.chunks) for x in stacks))
+    return max(chunk_limit() // int(stacks[0].itemsize), *(largest(x.chunks) for x in stacks))
 
 
 def by_slices(x: Array, weight: float = 1) -> Chunks:
@@ -61,7 +61,7 @@ def for_product(x: Array, y: Array) -> Chunks:
     given = (x.chunks[1], max(x.chunks[2], y.chunks[1], key=len), y.chunks[2])
     short, middle, long = sorted(lengths)
     axis, room = lengths.index(long), _room(x, y)
-    whole = [(n,) for n in lengths]
+    whole: list[Sizes] = [(n,) for n in lengths]
     if long >= 2 * middle and _LONG * count * short * middle <= room:
         # One long axis: the operand without it is small, and goes to every chunk.
         whole[axis] = split(given[axis], room // (count * middle))

@@ -68,7 +68,6 @@ class _Sweeper(Callback):
     """Removes a run's folders when it ends: a traceback would keep its `Stage` alive."""
 
     def __init__(self) -> None:
-        super().__init__()
         self.folders: dict[int, list[Path]] = {}
 
     def _posttask(self, key: Any, result: Any, dsk: Any, state: Any, worker: Any) -> None:
@@ -109,7 +108,9 @@ class _Layout:
             with stage.file(index).open("wb") as file:
                 for piece in product(*self._pieces(self.old, index, self.new)):
                     part = values[tuple(within for _, within in piece)]
-                    file.write(np.ascontiguousarray(part, self.dtype).reshape(-1).view(np.uint8))
+                    file.write(
+                        np.ascontiguousarray(part, self.dtype).reshape(-1).view(np.uint8).data
+                    )
         except OSError as error:
             raise OSError(
                 error.errno,

@@ -123,7 +123,7 @@ class NumPyBackend(EagerBackend):
             if dropped is not None:
                 dropped.append(self._dropped(tubes, kept, frame))
 
-        run(fill, _blocks(frame, *shape[1:], stack_dtype))
+        run(fill, _blocks(frame, shape[1], shape[2], stack_dtype))
         return x.mT if swapped else x
 
     def _dropped(self, tubes: Array, kept: Array, frame: Frame) -> float:

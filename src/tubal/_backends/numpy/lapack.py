@@ -21,7 +21,7 @@ _capsule_name = ctypes.PYFUNCTYPE(c_char_p, py_object)(("PyCapsule_GetName", cty
 _capsule_pointer = ctypes.PYFUNCTYPE(c_void_p, py_object, c_char_p)(
     ("PyCapsule_GetPointer", ctypes.pythonapi)
 )
-_EXPORTS: dict[str, Any] = cython_lapack.__pyx_capi__  # type: ignore[attr-defined]
+_EXPORTS = vars(cython_lapack)["__pyx_capi__"]
 
 AVAILABLE = _capsule_name(_EXPORTS["dsterf"]).startswith(b"void (int *, ")
 """Whether SciPy's LAPACK takes the 32-bit integers that are passed here."""
@@ -87,8 +87,8 @@ class Tridiagonal:
             iterate(n, d, e, k, w, blocks, splits, z, n, scratch, spare, failures, flag)
 
         vectors = vectors.astype(self.tau.dtype, copy=False)
-        # The workspace again sets the panel width, after room for a 65 × 64 triangular factor.
-        work = np.empty(rank * (_PANEL if size < 500 else 32) + 65 * 64, vectors.dtype)
+        # A few vectors go fastest one reflector at a time, which the least workspace selects.
+        work = np.empty(rank if rank < 32 and size < 500 else 32 * rank + 65 * 64, vectors.dtype)
         length, scratch = byref(c_int(len(work))), work.ctypes.data
         reflect = _routine("zunmtr" if self.complex else "dormtr")
         for a, tau, z in zip(*map(_addresses, (self.reflectors, self.tau, vectors)), strict=True):

@@ -9,7 +9,7 @@ import scipy.fft
 import scipy.linalg
 
 from tubal._arrays import Array, adjoint
-from tubal._backends.numpy import lapack, tuning
+from tubal._backends.numpy import folded, lapack, tuning
 from tubal._primitives import Primitives, Vectors
 
 
@@ -17,14 +17,12 @@ class NumPyPrimitives(Primitives):
     """Each call uses one thread of ours, and whatever BLAS is allowed."""
 
     def prefers_matrix(self, length: int, kept: int) -> bool:
-        if kept * length > tuning.MATRIX_ENTRIES or kept > tuning.AWKWARD_MATRIX_ROWS:
-            return False
-        return kept <= tuning.MATRIX_ROWS or scipy.fft.next_fast_len(length) != length
+        return kept <= tuning.MATRIX_ROWS and kept * length <= tuning.MATRIX_ENTRIES
 
     def prefers_direct(self, short: int, long: int, rank: int) -> bool:
         if short * long <= 256 and long < 4 * short:
             return True
-        return rank > 0.9 * short and long < tuning.DIRECT_ASPECT * short
+        return rank == short and long < tuning.DIRECT_ASPECT * short
 
     def widen(self, x: Array) -> Array:
         # In single precision a Gram matrix resolves too little, and np.linalg widens anyway.
@@ -34,10 +32,10 @@ class NumPyPrimitives(Primitives):
         return scipy.fft
 
     def dct(self, x: Array) -> Array:
-        return scipy.fft.dct(x, axis=1, norm="ortho", workers=1)
+        return folded.dct(x) if _folds(x) else scipy.fft.dct(x, axis=1, norm="ortho", workers=1)
 
     def idct(self, x: Array) -> Array:
-        return scipy.fft.idct(x, axis=1, norm="ortho", workers=1)
+        return folded.idct(x) if _folds(x) else scipy.fft.idct(x, axis=1, norm="ortho", workers=1)
 
     def svd(self, x: Array) -> tuple[Array, Array, Array]:
         try:
@@ -77,6 +75,14 @@ class NumPyPrimitives(Primitives):
             return Primitives.eigensystem(self, x)[1](rank)
 
         return values, vectors
+
+
+def _folds(x: Array) -> bool:
+    length: int = x.shape[1]
+    smooth = scipy.fft.next_fast_len(length, real=True) == length
+    return x.dtype.kind == "f" and length <= (
+        tuning.FOLDED_LENGTH if smooth else tuning.AWKWARD_LENGTH
+    )
 
 
 def _tridiagonal(x: Array) -> lapack.Tridiagonal | None:

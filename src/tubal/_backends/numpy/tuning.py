@@ -11,9 +11,13 @@ THREADED_BYTES = 2**18
 BATCHES_PER_THREAD = 12
 """Keeps the threads evenly loaded, and their temporaries well below the input's size."""
 
-MATRIX_ROWS = 72
-"""A matrix product with up to this many rows beats an FFT."""
-AWKWARD_MATRIX_ROWS = 320
+MATRIX_ROWS = 48
+"""A plain matrix product with up to this many rows is the fastest transform."""
+FOLD_LENGTH = 48
+"""From this length, folding a tube in half saves more than its extra pass costs."""
+FOLDED_LENGTH = 256
+"""Up to this length, the folded products beat an FFT."""
+AWKWARD_LENGTH = 512
 """The same, where the length has a large prime factor and so a slow FFT."""
 MATRIX_ENTRIES = 2**22
 """The largest transform matrix that is built for speed alone."""

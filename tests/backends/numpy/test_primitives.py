@@ -1,0 +1,62 @@
+"""NumPy's fast primitives give what SciPy's and NumPy's plain ones do."""
+
+import numpy as np
+import pytest
+import scipy.fft
+
+import libraries
+import oracle
+import tubal
+from contract import assert_as_good_as_direct
+from tubal._backends.numpy import NUMPY, lapack
+
+
+@pytest.mark.parametrize("length", [49, 50, 96, 98, 100, 181, 256, 300, 511, 600])
+@pytest.mark.parametrize("dtype", ["float64", "float32", "complex128"])
+def test_every_route_of_the_dct_is_scipys(length, dtype, rng):
+    a = rng.normal(size=(2, length, 3)).astype(dtype)
+    tol = 40 * np.finfo(dtype).eps
+    spectrum = scipy.fft.dct(a, axis=1, norm="ortho")
+    np.testing.assert_allclose(tubal.to_spectrum(a, transform="dct"), spectrum, atol=tol)
+    np.testing.assert_allclose(tubal.from_spectrum(spectrum, transform="dct"), a, atol=tol)
+
+
+@pytest.mark.parametrize("rank", [1, 7, 35])
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_lapack_gives_the_leading_eigenvectors(rank, is_complex, rng):
+    x = rng.normal(size=(3, 70, 90)) + (1j * rng.normal(size=(3, 70, 90)) if is_complex else 0)
+    gram = x @ x.conj().mT
+    values, vectors = np.linalg.eigh(gram)
+    reduced = lapack.Tridiagonal(gram)
+    np.testing.assert_allclose(reduced.values, values, atol=1e-10)
+    overlap = reduced.vectors(rank).conj() @ vectors[..., -rank:]
+    np.testing.assert_allclose(
+        np.abs(overlap), np.broadcast_to(np.eye(rank), overlap.shape), atol=1e-9
+    )
+
+
+def test_eigenvectors_that_went_wrong_are_recomputed(monkeypatch, rng):
+    found = lapack.Tridiagonal.vectors
+    monkeypatch.setattr(lapack.Tridiagonal, "vectors", lambda *args: found(*args) + 1e-7)
+    a = rng.normal(size=(30, 3, 40))
+    assert_as_good_as_direct(libraries.load("numpy"), a, tubal.svd(a, 4), "cosine")
+
+
+def test_the_qr_iteration_takes_over_when_divide_and_conquer_fails(monkeypatch, rng):
+    a = rng.normal(size=(6, 3, 5))
+    expected = oracle.svdvals(a, "cosine")
+
+    def fail(*args, **kwargs):
+        raise np.linalg.LinAlgError("SVD did not converge")
+
+    monkeypatch.setattr(np.linalg, "svd", fail)
+    np.testing.assert_allclose(tubal.svd(a, solver="direct").singular_values, expected)
+
+
+@pytest.mark.parametrize("offset", [0, 300, 3000])
+def test_data_with_an_offset_never_needs_the_direct_solver(offset, monkeypatch, rng):
+    a = rng.normal(size=(40, 8, 300)) + offset
+    with monkeypatch.context() as patch:
+        patch.setattr(type(NUMPY.ops), "svd", None)
+        d = tubal.svd(a, 10)
+    assert_as_good_as_direct(libraries.load("numpy"), a, d, "cosine")

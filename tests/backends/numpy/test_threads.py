@@ -1,0 +1,80 @@
+"""Our threads respect the user's limits, and leave BLAS as they found it."""
+
+import threading
+
+import dask.array as da
+import numpy as np
+import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
+
+import oracle
+import tubal
+from tubal._backends.numpy import threads
+
+
+def blas_threads():
+    return [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
+
+
+@pytest.fixture
+def several(monkeypatch):
+    """Three threads, however few cores or BLAS threads the tests were given."""
+    monkeypatch.setattr(threads._BlasLimit, "users_limit", lambda self: 3)
+
+
+@pytest.mark.parametrize("transform", ["cosine", "fourier"])
+def test_threads_give_the_oracles_results(several, transform, rng):
+    a = rng.normal(size=(40, 60, 90))
+    d = tubal.svd(a, tol=0.7, cutoff=25 if transform == "fourier" else 50, transform=transform)
+    expected = oracle.truncated(a, transform, d.ranks)
+    np.testing.assert_allclose(d.reconstruct(), expected, atol=1e-9)
+    assert d.error == pytest.approx(np.linalg.norm(a - expected))
+    assert tubal.norm(a) == pytest.approx(np.linalg.norm(a))
+    b = a.transpose(2, 1, 0)
+    product = tubal.matmul(a, b, transform=transform)
+    np.testing.assert_allclose(product, oracle.matmul(a, b, transform), atol=1e-8)
+
+
+def test_blas_has_one_thread_during_the_work_and_its_own_number_after(several):
+    seen = []
+    with threadpool_limits(2):
+        before = blas_threads()
+        threads.run(lambda _: seen.append(blas_threads()), range(6))
+        assert blas_threads() == before
+    assert seen == [[1] * len(before)] * 6
+
+
+def test_an_error_in_any_thread_stops_the_work_and_restores_blas(several):
+    done, before = [], blas_threads()
+
+    def work(item):
+        if threading.current_thread() is not threading.main_thread() or item > 500:
+            raise KeyError(item)
+        done.append(item)
+
+    with pytest.raises(KeyError):
+        threads.run(work, range(1000))
+    assert len(done) <= 501
+    assert blas_threads() == before
+
+
+def test_a_users_limit_of_one_starts_no_thread(monkeypatch, rng):
+    monkeypatch.setattr(threads, "ThreadPoolExecutor", None)
+    with threadpool_limits(1):
+        assert tubal.svd(rng.normal(size=(50, 50, 50)), 3).ranks.max() == 3
+
+
+def test_a_dask_task_starts_no_thread(several, monkeypatch, rng):
+    monkeypatch.setattr(threads, "ThreadPoolExecutor", None)
+    a = da.from_array(rng.normal(size=(50, 50, 400)), chunks=(50, 50, 200))
+    assert 0 < tubal.svd(a, 3).relative_error.compute() < 1
+
+
+def test_a_child_process_does_not_inherit_a_held_limit():
+    limit = threads._BlasLimit()
+    with threadpool_limits(2):
+        before = blas_threads()
+        holding = limit.held()
+        holding.__enter__()
+        limit.after_fork()
+        assert (limit.holders, blas_threads()) == (0, before)
