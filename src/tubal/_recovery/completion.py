@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import operator
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
@@ -98,7 +99,7 @@ def complete(
     estimate = loop.run(_steps(on, data, seen, count / size))
 
     def fill(given: Array, seen: Array, estimate: Array) -> Array:
-        return namespace(given).where(seen, given, (estimate + mean) * peak)
+        return _choose(seen, given, (estimate + mean) * peak)
 
     result = backend.apply(fill, given, seen, estimate, dtype=dtype)
     return result
@@ -109,6 +110,7 @@ def _steps(
 ) -> Iterator[tuple[Array, float]]:
     """Proximal gradient steps with momentum, under a threshold that falls towards zero."""
     backend, dtype, real = on.backend, on.dtype, on.real_dtype
+    apply = partial(backend.apply, dtype=dtype)
     sigma = backend.singular_values(backend.to_slices(data, on.frame, dtype), math.inf)
     largest, norm = numbers(on, backend.maximum(sigma, real), backend.norm(data, real))
     if not norm:
@@ -117,20 +119,18 @@ def _steps(
     # The fewer entries are observed, the shorter each step is, and the more momentum pays.
     momentum = 1 - 0.45 * math.sqrt(fraction)
     threshold, knee = largest / 4, _KNEE * largest / fraction
-    estimate = previous = data
+    filled = guess = data
     while True:
-        guess = backend.apply(
-            partial(_guess, momentum), data, seen, estimate, previous, dtype=dtype
-        )
-        gain = partial(_shrink, threshold, knee)
-        previous, (estimate,) = estimate, backend.persist(shrunk(on, guess, gain, threshold))
-        misfit, movement = numbers(
-            on,
-            backend.norm(backend.apply(_misfit, seen, estimate, data, dtype=dtype), real),
-            backend.norm(backend.apply(_movement, seen, estimate, previous, dtype=dtype), real),
-        )
+        estimate = shrunk(on, guess, partial(_shrink, threshold, knee), threshold)
+        (estimate,), previous = backend.persist(estimate), filled
+        filled = apply(_choose, seen, data, estimate)
+        filled, step = backend.persist(filled, apply(operator.sub, filled, previous))
+        misfit = backend.norm(apply(operator.sub, filled, estimate), real)
+        misfit, movement = numbers(on, misfit, backend.norm(step, real))
         movement /= _SETTLED * math.sqrt(fraction * (1 - fraction))
-        yield estimate, max(misfit, movement) / norm
+        yield filled, max(misfit, movement) / norm
+
+        guess = apply(lambda x, step: momentum * step + x, filled, step)
         # A threshold that fell on a schedule would freeze the gaps wherever they happened to be.
         if movement < misfit:
             threshold = max(threshold * _COOLING, largest * float(np.finfo(real).eps))
@@ -142,16 +142,8 @@ def _shrink(threshold: float, knee: float, sigma: Array) -> Array:
     return xp.clip(sigma - threshold * (knee + threshold) / (knee + sigma), min=0.0)
 
 
-def _guess(momentum: float, data: Array, seen: Array, estimate: Array, previous: Array) -> Array:
-    return namespace(data).where(seen, data, estimate + momentum * (estimate - previous))
-
-
-def _misfit(seen: Array, estimate: Array, data: Array) -> Array:
-    return namespace(data).where(seen, estimate, data) - data
-
-
-def _movement(seen: Array, estimate: Array, previous: Array) -> Array:
-    return namespace(previous).where(seen, previous, estimate) - previous
+def _choose(seen: Array, data: Array, estimate: Array) -> Array:
+    return namespace(data).where(seen, data, estimate)
 
 
 def _is_number(x: Array) -> Array:
