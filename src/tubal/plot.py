@@ -12,7 +12,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from tubal._arguments import frame_for
 from tubal._arguments.operands import require_orthogonal
 from tubal._arrays import Host, frobenius
 from tubal._backends import backend_for
@@ -95,7 +94,7 @@ def error_curve(d: Any, *, ax: Axes | None = None) -> Axes:
     >>> tubal.plot.error_curve(d).figure.savefig("errors.png")
     """
     sigma, error = _singular_values(d)
-    require_orthogonal(frame_for(d.shape, d.transform, d.axes, real=False), "error_curve")
+    require_orthogonal(d._factors.frame, "error_curve")
     norm = float(np.hypot(frobenius(sigma), error)) or 1.0
     shares, floor = (sigma / norm) ** 2, (error / norm) ** 2
     falling = np.sort(shares[sigma > 0])[::-1]
@@ -150,20 +149,24 @@ def compare(a: Any, approximation: Any, *, ax: Sequence[Axes] | None = None) -> 
     """
     if ax is not None and np.size(np.asarray(ax)) != 3:
         raise ValueError("ax must be three Axes, as plt.subplots(1, 3) gives")
-    a, approximation = (
-        x if hasattr(x, "shape") else np.asarray(x) for x in matched(a, approximation)
+    # A labelled decomposition is matched by its labels alone, and then indexed by name.
+    named = hasattr(a, "dims") and hasattr(approximation, "_labels")
+    a, other = (
+        x if hasattr(x, "shape") else np.asarray(x)
+        for x in matched(a, approximation._labels.template() if named else approximation)
     )
     shape = tuple(a.shape)
-    if shape != tuple(approximation.shape) or len(shape) < 2 or 0 in shape:
+    if shape != tuple(other.shape) or len(shape) < 2 or 0 in shape:
         raise ValueError(
-            f"a has shape {shape} and approximation {tuple(approximation.shape)}: they must be "
+            f"a has shape {shape} and approximation {tuple(other.shape)}: they must be "
             "equal, with at least two axes and no empty one"
         )
     colour = len(shape) > 2 and shape[-1] == 3
     index = tuple(length // 2 for length in shape[: -3 if colour else -2])
     image = a[(*index, ...)]
-    rebuild = getattr(approximation, "reconstruct", None) or approximation.__getitem__
-    x, y = map(_on_host, matched(image, rebuild((*index, ...))))
+    rebuild = getattr(approximation, "reconstruct", None) or other.__getitem__
+    part = rebuild(dict(zip(a.dims, index, strict=False)) if named else (*index, ...))
+    x, y = map(_on_host, matched(image, part))
 
     score = ""
     with contextlib.suppress(ValueError):  # a constant or empty image has no PSNR
@@ -228,8 +231,12 @@ def _show(ax: Axes, values: Host, image: Any, title: str, **style: Any) -> Any:
     for axis, dim in zip((ax.yaxis, ax.xaxis), dims, strict=False):
         # A name is text, even with a dollar sign in it.
         axis.set_label_text(str(dim), parse_math=False, usetex=False)
-    grid = [image[dim].values for dim in dims if dim in image.coords]
-    if values.ndim == 2 and len(grid) == 2 and all(map(_is_ordered, grid)):
+    grid = [image[dim].values for dim in dims]
+    if (
+        values.ndim == 2
+        and any(dim in image.coords for dim in dims)
+        and all(map(_is_ordered, grid))
+    ):
         return ax.pcolormesh(grid[1], grid[0], values, rasterized=True, **style)
     return ax.imshow(values, **(style if values.ndim == 2 else {}))
 

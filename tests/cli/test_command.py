@@ -1,11 +1,13 @@
 """What the command prints, and what it refuses to do."""
 
+import io
 import json
 import os
 import signal
 import subprocess
 import sys
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -13,7 +15,7 @@ import xarray as xr
 
 import tubal
 from fields import field
-from tubal._cli import commands, main, terminal
+from tubal._cli import commands, main, output, terminal
 
 
 @pytest.fixture(autouse=True)
@@ -153,3 +155,33 @@ def test_it_runs_as_a_module_in_an_ascii_locale():
     environment = {**os.environ, "PYTHONIOENCODING": "ascii"}
     done = subprocess.run(command, capture_output=True, env=environment, check=True)
     assert (b"\\u6e29" in done.stdout, done.stderr) == (True, b"")
+
+
+def test_a_failed_replacement_puts_the_old_folder_back(tmp_path):
+    (tmp_path / "old.zarr").mkdir()
+    with pytest.raises(FileNotFoundError):
+        output.move_into_place(tmp_path / "absent", tmp_path / "old.zarr")
+    assert (tmp_path / "old.zarr").is_dir()
+
+
+@pytest.mark.parametrize(
+    ("error", "message"),
+    [
+        (OSError(28, "No space left on device", "a"), "'a': No space left on device"),
+        (MemoryError("it needs 9 GB; pass chunks"), "out of memory (it needs 9 GB)"),
+        (KeyError("x"), "KeyError: 'x'"),
+        (RuntimeError("two\nlines"), "two lines"),
+    ],
+)
+def test_an_unforeseen_failure_is_one_line_too(error, message, fail, monkeypatch):
+    monkeypatch.setitem(commands.COMMANDS, "info", Mock(side_effect=error))
+    assert fail("info a.tubal") == f"tubal: error: {message}\n"
+    monkeypatch.setenv("TUBAL_TRACEBACK", "1")
+    with pytest.raises(type(error)):
+        main(["info", "a.tubal"])
+
+
+def test_a_closed_pipe_ends_it_quietly(capsys, monkeypatch):
+    monkeypatch.setitem(commands.COMMANDS, "info", Mock(side_effect=BrokenPipeError))
+    monkeypatch.setattr(sys, "stdout", io.StringIO())
+    assert (main(["info", "a.tubal"]), capsys.readouterr().err) == (1, "")

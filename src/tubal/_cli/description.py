@@ -28,7 +28,10 @@ def describe_file(path: Path) -> dict[str, Any]:
     target = root.attrs.get("target")
     for each in stored:
         if isinstance(each.array, Reconstruction):
-            figures[each.name] = _figures_of_saved(each.array, root.nbytes)
+            names = (
+                range(each.array.ndim) if contents.form == "array" else map(str, each.variable.dims)
+            )
+            figures[each.name] = _figures_of_saved(each.array, [*names], root.nbytes)
         elif target is None and "contents" not in root:
             asked = EncodedArray(root).target
             target = {asked.kind: asked.value}
@@ -105,11 +108,11 @@ def _figures(variable: VariableReport) -> dict[str, Any]:
     return {"method": variable.method, "axes": axes, "bytes": variable.bytes_after, **finite}
 
 
-def _figures_of_saved(array: Reconstruction, nbytes: int) -> dict[str, Any]:
+def _figures_of_saved(array: Reconstruction, names: list[Any], nbytes: int) -> dict[str, Any]:
     decomposition = array.decomposition
     return _EXACT | {
         "method": "factors",
-        "axes": list(decomposition.axes),
+        "axes": [names[axis] for axis in decomposition.axes],
         "bytes": nbytes,
         "relative_error": float(decomposition.relative_error),
         "max_error": None,

@@ -24,10 +24,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")
     try:
         options = parse(arguments)
-        with _terminable(), warnings.catch_warnings(record=True) as caught:
+        with _terminable(), warnings.catch_warnings():
             # The libraries underneath warn programmers of things that a user cannot change.
             warnings.simplefilter("ignore")
-            warnings.filterwarnings("default", module="tubal", category=RuntimeWarning)
             COMMANDS[options.command](options)
             sys.stdout.flush()
     except KeyboardInterrupt:
@@ -43,8 +42,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
             raise
         say(f"tubal: error: {explain(error)}", sys.stderr)
         return 2 if isinstance(error, UsageError) else 1
-    for warning in caught:
-        say(f"tubal: warning: {warning.message}", sys.stderr)
     return 0
 
 

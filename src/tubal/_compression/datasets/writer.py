@@ -93,7 +93,7 @@ def encode_to_ratio(
 def _unreachable(ratio: float, nbytes: int, needed: int) -> ValueError:
     return ValueError(
         f"ratio={ratio:g} cannot be reached: it allows {int(nbytes / ratio)} bytes, and the file "
-        f"needs at least {needed}; ask for a ratio below {nbytes / needed:.3g}"
+        f"needs at least {needed}; ask for a ratio below {nbytes / needed:.1f}"
     )
 
 

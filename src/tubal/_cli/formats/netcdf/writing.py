@@ -18,6 +18,8 @@ def write_netcdf(contents: Contents, path: Path) -> None:
         _write_with_xarray(contents, path)
         return
     with netcdf.Dataset(path, "w", format=contents.origin["model"], auto_complex=True) as file:
+        if file.data_model.startswith("NETCDF3"):
+            file.set_fill_off()  # or every value would be written twice
         types: dict[str, ChainMap[str, Any]] = {}
         pending = []
         for where, dataset in contents.groups.items():
