@@ -164,7 +164,7 @@ def compare(a: Any, approximation: Any, *, ax: Sequence[Axes] | None = None) -> 
     colour = len(shape) > 2 and shape[-1] == 3
     index = tuple(length // 2 for length in shape[: -3 if colour else -2])
     image = a[(*index, ...)]
-    rebuild = getattr(approximation, "reconstruct", None) or other.__getitem__
+    rebuild: Any = getattr(approximation, "reconstruct", None) or other.__getitem__
     part = rebuild(dict(zip(a.dims, index, strict=False)) if named else (*index, ...))
     x, y = map(_on_host, matched(image, part))
 

@@ -1,6 +1,6 @@
 """The SVD and its result."""
 
-from tubal._decomposition.decomposition import Decomposition, load
+from tubal._decomposition.decomposition import Decomposition
 from tubal._decomposition.svd import svd
 
-__all__ = ["Decomposition", "load", "svd"]
+__all__ = ["Decomposition", "svd"]

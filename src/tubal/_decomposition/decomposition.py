@@ -223,34 +223,17 @@ class Decomposition(Collection, Generic[ArrayT]):
         )
 
     def __repr__(self) -> str:
-        return display.text(self._factors)
+        return display.text(self._fields())
 
     def _repr_html_(self) -> str:
-        return display.html(self._factors)
+        return display.html(self._fields())
+
+    def _fields(self) -> dict[str, str]:
+        return display.fields(self._factors)
 
     def _own(self, array: Array) -> ArrayT:
         own: ArrayT = array
         return own
-
-
-def load(path: Any, *, chunks: Any = None) -> Decomposition[Any]:
-    """Read a decomposition that `Decomposition.save` wrote. Needs the ``io`` extra.
-
-    Parameters
-    ----------
-    path : str, path or Zarr store
-    chunks : optional
-        By default the result is in NumPy arrays. With ``chunks``, such as ``"auto"``, it is lazy.
-
-    Examples
-    --------
-    >>> tubal.svd(np.ones((4, 5, 6)), rank=2).save("ones.tubal")
-    >>> tubal.load("ones.tubal").shape
-    (4, 5, 6)
-    """
-    from tubal._storage import load_factors
-
-    return Decomposition(load_factors(path, chunks=chunks))
 
 
 def require_untraced(x: Array) -> None:

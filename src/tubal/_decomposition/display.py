@@ -8,7 +8,8 @@ from tubal._arrays import is_traced
 from tubal._factors import Factors
 
 
-def _fields(f: Factors) -> dict[str, str]:
+def fields(f: Factors) -> dict[str, str]:
+    """What to show, by name."""
     kinds = [mode.kind for mode in f.frame.modes]
     lowest, highest = int(f.ranks.min()), int(f.ranks.max())
     fields = {
@@ -30,15 +31,15 @@ def _fields(f: Factors) -> dict[str, str]:
     return fields
 
 
-def text(factors: Factors) -> str:
+def text(shown: dict[str, str]) -> str:
     """One line."""
-    return f"<Decomposition {', '.join(f'{k}={v}' for k, v in _fields(factors).items())}>"
+    return f"<Decomposition {', '.join(f'{k}={v}' for k, v in shown.items())}>"
 
 
-def html(factors: Factors) -> str:
+def html(shown: dict[str, str]) -> str:
     """A small table, for notebooks."""
     rows = "".join(
         f'<tr><th style="text-align:left">{name}</th><td>{escape(value)}</td></tr>'
-        for name, value in _fields(factors).items()
+        for name, value in shown.items()
     )
     return f"<table><caption>Decomposition</caption>{rows}</table>"

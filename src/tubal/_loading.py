@@ -1,0 +1,50 @@
+"""`load`, which gives a labelled decomposition if the file has labels."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from tubal._decomposition import Decomposition
+from tubal._storage import open_file, read_factors
+from tubal._storage.labels import read_labels
+
+
+def load(path: Any, *, chunks: Any = None) -> Decomposition[Any]:
+    """Read a decomposition that `Decomposition.save` wrote. Needs the ``io`` extra.
+
+    One that came from the ``.tubal`` accessor returns with its labels, as a
+    `tubal.xarray.LabelledDecomposition`.
+
+    Parameters
+    ----------
+    path : str, path or Zarr store
+    chunks : optional
+        By default the result is in NumPy arrays. With ``chunks``, such as ``"auto"``, it is lazy.
+        A dict goes by axis or, if there are labels, by dimension name.
+
+    Examples
+    --------
+    >>> tubal.svd(np.ones((4, 5, 6)), rank=2).save("ones.tubal")
+    >>> tubal.load("ones.tubal").shape
+    (4, 5, 6)
+    """
+    root = open_file(path)
+    template = read_labels(root) if root.kind == "decomposition" else None
+    if template is None:
+        if isinstance(chunks, Mapping) and any(isinstance(key, str) for key in chunks):
+            raise ValueError(f"chunks={chunks!r} has names, but the file has none: use axes")
+        return Decomposition(read_factors(root, chunks=chunks))
+
+    from tubal.xarray._decomposition import LabelledDecomposition
+    from tubal.xarray._labels import Labels
+
+    with root.parsing():
+        labels = Labels.of(template)
+        if list(template.shape) != root.attrs["decomposition"]["shape"]:
+            raise ValueError("the labels do not fit the shape")
+    if isinstance(chunks, Mapping):
+        axis = {dim: i for i, dim in enumerate(labels.dims)}
+        labels.require("chunks", (key for key in chunks if not isinstance(key, int)))
+        chunks = {axis.get(key, key): size for key, size in chunks.items()}
+    return LabelledDecomposition(read_factors(root, chunks=chunks), labels)
