@@ -26,12 +26,19 @@ def psnr(a, d):
 
 
 def best_of(points):
-    """The points that no smaller one beats."""
-    front = []
-    for size, quality in sorted(points):
-        if not front or quality > front[-1][1]:
-            front.append((size, quality))
-    return front
+    """The choices that remove most error for each number: the lower convex hull."""
+
+    def gain(first, second):
+        return (10 ** (-first[1] / 10) - 10 ** (-second[1] / 10)) / (second[0] - first[0])
+
+    hull = []
+    for point in sorted(points, key=lambda point: (point[0], -point[1])):
+        if hull and point[1] <= hull[-1][1]:
+            continue
+        while len(hull) > 1 and gain(hull[-2], hull[-1]) < gain(hull[-1], point):
+            hull.pop()
+        hull.append(point)
+    return hull
 
 
 def storage_curves(a, transform, axes, ranks):
@@ -71,12 +78,11 @@ def main():
     ranks = np.unique(np.geomspace(1, most, 10).round().astype(int)).tolist()
 
     figure, (quality, speed) = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
-    print(
-        "| transform | storage | PSNR at 1% of the numbers | at 5% | at 20% |\n|---|---|---|---|---|"
-    )
+    print("| transform | storage | PSNR at 1% of the numbers | at 5% | at 20% |")
+    print("|---|---|---|---|---|")
     for transform, (name, colour) in TRANSFORMS.items():
         curves = storage_curves(a, transform, axes, ranks)
-        for (storage, points), style in zip(curves.items(), ["--", "-"], strict=True):
+        for (storage, points), style in zip(curves.items(), ["x:", "-"], strict=True):
             share, decibels = np.transpose(points)
             quality.semilogx(100 * share, decibels, style, color=colour, label=f"{name}, {storage}")
             found = np.interp(np.log([0.01, 0.05, 0.2]), np.log(share), decibels, np.nan, np.nan)

@@ -139,8 +139,11 @@ def weather(shape, steps=8):
         t, y, x = (
             np.exp(1j * np.outer(np.arange(*at), k)) for at, k in zip(where, waves, strict=True)
         )
-        field = ((t[:, None] * y * strength) @ x.T).real.astype(np.float32)
-        return field + 0.05 * np.random.default_rng(where[0][0]).standard_normal(field.shape, "f4")
+        rows, columns = (
+            z.astype(np.complex64).view(np.float32) for z in (t[:, None] * y, x.conj())
+        )
+        field = rows @ (columns * np.repeat(strength, 2).astype(np.float32)).T
+        return field + 0.2 * np.random.default_rng(where[0][0]).standard_normal(field.shape, "f4")
 
     chunks = da.core.normalize_chunks((steps, -1, -1), shape)
     return da.map_blocks(block, chunks=chunks, meta=np.empty((0, 0, 0), np.float32))

@@ -147,7 +147,13 @@ def test_folder_zipped_by_another_tool_opens(originals, tmp_path):
 
 @pytest.mark.parametrize(
     "changes",
-    [{"prefix": "../"}, {"objects": {"/a": (1, 1)}}, {"objects": {"a": ()}}, {"objects": {}}],
+    [
+        {"prefix": "../"},
+        {"objects": {"/a": (1, 1)}},
+        {"objects": {"a": ()}},
+        {"objects": {}},
+        {"kind": ""},
+    ],
 )
 def test_bad_list_of_contents_is_corrupt(copy_of, changes):
     folder = copy_of("saved")

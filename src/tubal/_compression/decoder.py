@@ -58,7 +58,6 @@ class EncodedArray(ChunkedArray):
         return {**self.__dict__, "_last": None}
 
     def _part(self, position: tuple[int, ...], index: tuple[slice, ...]) -> Host:
-        # Stepping through time selects from the same tile again and again.
         last = self._last
         if last is None or last[0] != position:
             sides = zip(position, self.chunks, self.shape, strict=True)
@@ -73,6 +72,9 @@ class EncodedArray(ChunkedArray):
                     raise ValueError("a tile holds components that its array does not describe")
                 check_fits((_WORKING_ARRAYS, *shape), self._scheme.working)
                 check_fits((8, *stored.shape), np.dtype(np.int64))
-                self._last = last = position, Tile.read(stored.read(), self._scheme, shape)
+                last = position, Tile.read(stored.read(), self._scheme, shape)
         with self._group.parsing(), np.errstate(all="ignore"):
-            return last[1].values(index)
+            values = last[1].values(index)
+        # Stepping through time selects parts of the same tile again and again.
+        self._last = None if values.shape == last[1].shape else last
+        return values

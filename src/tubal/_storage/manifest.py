@@ -11,6 +11,7 @@ from tubal._storage.errors import NewerFileError, corrupt, foreign
 
 VERSION = 1
 METADATA = "zarr.json"
+KINDS = ("decomposition", "compressed")
 
 # The root's checksum is taken over its own bytes, with these eight digits as zeros.
 _OWN_CHECKSUM = re.compile(rb'"tubal":\{"checksum":"([0-9a-f]{8})"')
@@ -85,6 +86,8 @@ class Manifest:
             unsafe = [key for key in objects if not is_key(manifest.prefix + key)]
         except (AttributeError, KeyError, OverflowError, TypeError, ValueError):
             raise corrupt(name, "its list of contents is malformed") from None
+        if manifest.kind not in KINDS:
+            raise corrupt(name, f"it is of the unknown kind {manifest.kind!r}")
         if unsafe:
             raise corrupt(name, f"it lists an object under the illegal name {unsafe[0]!r}")
         return manifest

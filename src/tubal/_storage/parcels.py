@@ -101,9 +101,13 @@ class _Block(np.ndarray[Any, Any]):
 def _pack(
     pack: Packer,
     finish: Callable[[Parcel], Delivery] | None,
+    chunks: Sequence[Sequence[int]],
     block: Any,
     block_id: tuple[int, ...] = (),
 ) -> NDArray[Any]:
+    declared = tuple(sizes[i] for sizes, i in zip(chunks, block_id, strict=True))
+    if np.shape(block) != declared:
+        raise ValueError(f"a Dask chunk has shape {np.shape(block)}, but declares {declared}")
     parcel = pack(block, block_id)
     cell = _Cell(parcel if finish is None else finish(parcel))
     return np.full((1,) * len(block_id), cell, dtype=object).view(_Block)
@@ -112,7 +116,7 @@ def _pack(
 def _map(array: Any, pack: Packer, finish: Callable[[Parcel], Delivery] | None) -> Any:
     # A random name, since a write must never be mistaken for an earlier one.
     return array.map_blocks(
-        partial(_pack, pack, finish),
+        partial(_pack, pack, finish, array.chunks),
         name=f"tubal-write-{secrets.token_hex(16)}",
         chunks=(1,) * array.ndim,
         meta=np.empty((0,) * array.ndim, object),

@@ -161,9 +161,4 @@ def _choose_layout(array: Any) -> Layout:
 
 
 def _pack_chunk(path: str, layout: Layout, block: Any, position: tuple[int, ...]) -> Parcel:
-    block = to_host(block)
-    places = zip(position, layout.chunks, layout.shape, strict=True)
-    expected = tuple(min(chunk, size - i * chunk) for i, chunk, size in places)
-    if block.shape != expected:
-        raise ValueError(f"a Dask chunk has shape {block.shape}, but its array declares {expected}")
-    return Parcel({path + layout.chunk_key(position): layout.encode(block)})
+    return Parcel({path + layout.chunk_key(position): layout.encode(to_host(block))})

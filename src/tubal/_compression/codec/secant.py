@@ -29,7 +29,8 @@ def solve(
     best, previous = None, None
     for trial in range(1, _TRIALS_WHILE_FAILING + 1):
         value, result = measure(math.exp(sign * x))
-        excess = math.log(min(max(value, 1e-300), 1e300)) - math.log(max(goal, 1e-300))
+        # Bounded, since rounding to integers makes an error fall to zero all at once.
+        excess = math.log(min(max(value / max(goal, 1e-300), 0.02), 1e300))
         if value <= goal:
             best, meets = result, x
         else:
