@@ -122,15 +122,16 @@ def package(session):
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         session.run("python", "-m", "build", "--outdir", folder, silent=True)
+        # The first leaves files in the folder, for the others to be asked to read.
         sources = [
+            (f"tubal[all] @ git+{ROOT.as_uri()}", "all"),
             (next(folder.glob("*.whl")), "bare"),
             (next(folder.glob("*.tar.gz")), "bare"),
-            (f"tubal[all] @ git+{ROOT.as_uri()}", "all"),
         ]
         for number, (source, extras) in enumerate(sources):
             environment = folder / f"environment-{number}"
             python = environment / ("Scripts" if sys.platform == "win32" else "bin") / "python"
             session.run("python", "-m", "venv", environment)
             session.run(python, "-m", "pip", "install", source, external=True, silent=True)
-            with session.chdir(environment):
+            with session.chdir(folder):
                 session.run(python, "-I", ROOT / "tests" / "installed.py", extras, external=True)

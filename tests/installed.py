@@ -18,15 +18,11 @@ def command(*arguments):
     return subprocess.run([program, *arguments], capture_output=True, text=True)
 
 
-def round_trip():
-    tubal.compress(A, "a.tubal", tol=0.1)
-    return tubal.decompress("a.tubal")
-
-
 FEATURES = [
-    ("io", lambda: tubal.svd(A, 2).save("d.tubal")),
+    ("io", lambda: tubal.svd(A, 2).save("d.tubal", overwrite=True)),
     ("io", lambda: tubal.load("d.tubal")),
-    ("io", round_trip),
+    ("io", lambda: tubal.compress(A, "a.tubal", tol=0.1, overwrite=True)),
+    ("io", lambda: tubal.decompress("a.tubal")),
     ("xarray", lambda: import_module("tubal.xarray")),
     ("learn", lambda: import_module("tubal.learn").TubalPCA(2).fit(A)),
     ("plot", lambda: import_module("tubal.plot").spectrum(tubal.svd(A, 2))),
@@ -51,7 +47,7 @@ def check_bare():
         else:
             message = "no error"
         assert f"[{extra}]" in message, (extra, message)
-    result = command("compress", "a.npy", "b.tubal", "--tol", "0.1")
+    result = command("compress", "a.npy", "c.tubal", "--tol", "0.1")
     assert result.returncode, result
     assert "[io]" in result.stderr, result
     assert "Traceback" not in result.stderr, result
