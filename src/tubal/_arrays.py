@@ -169,6 +169,10 @@ def frobenius(x: Array, axis: tuple[int, ...] | None = None) -> Array:
     xp = namespace(x)
     if 0 in x.shape:
         return xp.sum(real(x), axis=axis)
+    if axis is None and isinstance(x, np.ndarray) and x.dtype.char in "dD":
+        flat = x.ravel(order="K")
+        if 1e-250 < (squares := np.vdot(flat, flat).real) < 1e250 or not flat.any():
+            return np.sqrt(squares)  # One pass instead of five.
     size = xp.abs(x)
     peak = xp.max(size, axis=axis, keepdims=True)
     peak = xp.where(xp.isfinite(peak), nonzero_or_one(peak), xp.ones_like(peak))

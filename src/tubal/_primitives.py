@@ -10,7 +10,16 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from tubal._arrays import Array, beside, conjugate, is_complex, join_complex, namespace
+from tubal._arrays import (
+    Array,
+    beside,
+    cast,
+    conjugate,
+    is_complex,
+    join_complex,
+    namespace,
+    precision,
+)
 
 Vectors: TypeAlias = Callable[[int], Array]
 """Gives the leading k eigenvectors of each matrix, as rows: ``(n, k, size)``."""
@@ -104,5 +113,10 @@ class Primitives:
         return xp.flip(values, axis=-1), lambda k: xp.flip(vectors[..., size - k :], axis=-1).mT
 
     def gram(self, x: Array) -> Array:
-        """``x xᴴ``."""
+        """``x xᴴ``, in the precision of `widen`."""
+        x = self.widen(x)
         return x @ conjugate(x).mT
+
+    def combine(self, weights: Array, x: Array) -> Array:
+        """``weights @ x``, computed in the precision of `widen`, and given in that of ``x``."""
+        return cast(weights @ self.widen(x), precision(x))

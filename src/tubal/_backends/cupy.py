@@ -92,7 +92,7 @@ class CuPyBackend(EagerBackend):
     def memory(self) -> float:
         return float(cupy.get_default_memory_pool().get_limit() or self.device.mem_info[1])
 
-    def batches(self, count: int, slice_bytes: int) -> list[slice]:
+    def batches(self, count: int, slice_bytes: int, workspace: float = 2) -> list[slice]:
         pool = cupy.get_default_memory_pool()
         # The driver counts the pool's idle blocks as taken.
         free = min(self.device.mem_info[0] + pool.free_bytes(), self.memory() - pool.used_bytes())

@@ -14,7 +14,7 @@ from tubal._arrays import Array, DType, Host, cast, frobenius, namespace, precis
 from tubal._backends.base import Backend, Result, scaled
 from tubal._backends.memory import host_memory
 from tubal._kernels import factorisations, svd
-from tubal._kernels.components import Components, composed, packed
+from tubal._kernels.components import Components, composed, factored
 from tubal._kernels.packing import Packing
 from tubal._kernels.pooling import merged, pooled
 from tubal._primitives import Primitives
@@ -58,8 +58,8 @@ class EagerBackend(Backend):
         on_host = "cpu" in str(self.device).lower() or compat.is_array_api_strict_namespace(self.xp)
         return host_memory() if on_host else math.inf
 
-    def batches(self, count: int, slice_bytes: int) -> list[slice]:
-        """The ranges of slices to give to a kernel at a time."""
+    def batches(self, count: int, slice_bytes: int, workspace: float = 2) -> list[slice]:
+        """The ranges of slices for a kernel whose temporaries are ``workspace`` times them."""
         return spans(count, 2**28 // max(slice_bytes, 1))
 
     def assemble(
@@ -214,10 +214,13 @@ class EagerBackend(Backend):
         count, rows, columns = x.shape
 
         def work(batch: slice) -> Sequence[Array]:
-            part = packing[batch]
-            return packed(svd.triplets(x[batch, ...], part.width, solver, self.ops), part)
+            return factored(x[batch, ...], packing[batch], solver, self.ops)
 
-        batches = self.batches(count, rows * columns * precision(x).itemsize)
+        # The Gram route holds two squares and copies of the vectors, in double precision.
+        short, size = min(rows, columns), rows * columns * precision(x).itemsize
+        entries = 2 * short**2 + packing.width * (4 * short + 2 * max(rows, columns))
+        workspace = entries * (16 if arrays.is_complex(x) else 8) / size
+        batches = self.batches(count, size, workspace)
         starts = (packing.offsets, packing.scalars.offsets, packing.offsets)
         left, sigma, right, tail = self.assemble(work, batches, starts)
         return Components(left, sigma, right), tail

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
-from tubal._arrays import Array, is_traced, namespace, nonzero_or_one, precision
+from tubal._arrays import Array, is_traced, namespace, precision
 
 
 class Contract(NamedTuple):
@@ -31,8 +32,7 @@ _SINGLE = Contract(error=1e-3, values=1e-5, vectors=1e-4, tie=1e-4)
 
 def require_finite(x: Array) -> Array:
     """Pass ``x`` on, unless it holds NaN or infinity, on which LAPACK can hang."""
-    xp = namespace(x)
-    if not is_traced(x) and not bool(xp.all(xp.isfinite(x))):
+    if not _is_finite(x):
         raise ValueError(
             "the array holds NaN or infinity (or values that overflow when transformed), so it "
             "cannot be factorised: fill missing entries first, for example with tubal.complete"
@@ -40,10 +40,17 @@ def require_finite(x: Array) -> Array:
     return x
 
 
+def _is_finite(x: Array) -> bool:
+    if isinstance(x, float):
+        return math.isfinite(x)
+    xp = namespace(x)
+    return is_traced(x) or bool(xp.all(xp.isfinite(x)))
+
+
 def normalised(x: Array) -> tuple[Array, Array]:
     """Finite slices divided by their largest entry, and those divisors, ``(slices,)``."""
     xp = namespace(x)
-    peak = nonzero_or_one(require_finite(xp.max(xp.abs(x), axis=(-2, -1))))
-    # Complex division goes through the reciprocal, which overflows for a subnormal peak.
-    peak = xp.clip(peak, min=float(xp.finfo(peak.dtype).smallest_normal))
+    peak = require_finite(xp.max(xp.abs(x), axis=(-2, -1)))
+    # Neither zero nor subnormal: complex division goes through the reciprocal.
+    peak = peak + float(xp.finfo(peak.dtype).smallest_normal)
     return x / peak[:, None, None], peak

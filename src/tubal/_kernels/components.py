@@ -6,9 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tubal._arrays import Array, beside, cast, frobenius, namespace, precision
+from tubal._arrays import Array, beside, cast, frobenius, namespace, precision, zeros
+from tubal._kernels.accuracy import require_finite
 from tubal._kernels.direct import Triplets
 from tubal._kernels.packing import Packing
+from tubal._kernels.svd import Solver, triplets
+from tubal._primitives import Primitives
 
 
 class Components(NamedTuple):
@@ -22,6 +25,15 @@ class Components(NamedTuple):
     """The rows of ``Vᴴ``: ``(vectors, columns)``."""
 
 
+def factored(x: Array, packing: Packing, solver: Solver, ops: Primitives) -> tuple[Array, ...]:
+    """`packed` for the SVD of each slice at its rank."""
+    if packing.offsets[-1]:
+        return packed(triplets(x, packing.width, solver, ops), packing)
+    # A tolerance often drops whole runs of slices, of which only the norm is needed.
+    tail = require_finite(frobenius(x, axis=(1, 2)))
+    return zeros((0, x.shape[1]), tail), zeros((0,), tail), zeros((0, x.shape[2]), tail), tail
+
+
 def packed(found: Triplets, packing: Packing) -> tuple[Array, Array, Array, Array]:
     """`Components` and the tail of each slice, which grows by what the packing leaves out."""
     left, sigma, right, tail = found
@@ -30,10 +42,10 @@ def packed(found: Triplets, packing: Packing) -> tuple[Array, Array, Array, Arra
         dropped = np.arange(sigma.shape[1]) >= packing.ranks[:, None]
         lost = xp.where(beside(dropped, sigma), sigma, xp.zeros_like(sigma))
         tail = xp.hypot(tail, frobenius(lost, axis=(-1,)))
-    return packing.pack(left), pack_values(sigma, packing), packing.pack(right), tail
+    return packing.pack(left), _pack_values(sigma, packing), packing.pack(right), tail
 
 
-def pack_values(sigma: Array, packing: Packing) -> Array:
+def _pack_values(sigma: Array, packing: Packing) -> Array:
     """From ``(slices, width)`` to ``(components,)``."""
     return packing.scalars.pack(sigma[..., None])[:, 0]
 

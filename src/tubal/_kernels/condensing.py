@@ -13,11 +13,13 @@ import numpy as np
 from tubal._arrays import (
     Array,
     Host,
+    cast,
     conjugate,
     frobenius,
     identity,
     namespace,
     nonzero_or_one,
+    precision,
     real,
     to_host,
 )
@@ -58,11 +60,12 @@ def right_vectors_of(
     def finish(divide: int, select: Select) -> tuple[Array, Array]:
         left, sigma, rows = map(select, root[:3])
         if divide:
-            right = right_vectors(ops.widen(select(x)), left, sigma)
-            change = frobenius(right[:, 0, :], (1,)) - frobenius(rows[:, 0, :], (1,))
+            right = right_vectors(select(x), left, sigma, ops)
+            change = frobenius(ops.widen(right[:, 0, :]), (1,)) - frobenius(rows[:, 0, :], (1,))
             return right, xp.abs(change) * sigma[:, 0]
         right, factor = _lifted(select(x), rows, ops, exact)
-        return right, frobenius(conjugate(left) @ factor - rows * sigma[..., None], (1, 2))
+        change = frobenius(conjugate(left) @ factor - rows * sigma[..., None], (1, 2))
+        return cast(right, precision(x)), change
 
     right, change = by_route(strong, finish)
     if not bool(xp.all(change <= contract.error * root.sigma[:, 0])):
@@ -102,7 +105,7 @@ def _balanced_gram(x: Array, ops: Primitives, exact: bool) -> tuple[Array, Array
     if exact:
         return None, None, np.zeros(x.shape[0], bool)
     xp = namespace(x)
-    gram = gram_of(ops.widen(x), ops)
+    gram = gram_of(x, ops)
     size = xp.sqrt(real(xp.linalg.diagonal(gram.matrix)))[..., None]
     divisor = nonzero_or_one(size)
     eye = identity(x.shape[1], gram.matrix)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from tubal._arrays import Array, conjugate, frobenius, is_complex, namespace
+from tubal._arrays import Array, DType, cast, conjugate, frobenius, is_complex, namespace, real_part
 from tubal._kernels.accuracy import Contract, normalised
 from tubal._primitives import Primitives
 
@@ -21,6 +21,10 @@ class Triplets(NamedTuple):
     tail: Array
     """The norm of what is left out: ``(slices,)``."""
 
+    def cast(self, dtype: DType) -> Triplets:
+        """The same with vectors of another dtype, and values of its precision."""
+        return Triplets(*map(cast, self, (dtype, real_part(dtype)) * 2))
+
 
 def phases(vectors: Array, contract: Contract) -> Array:
     """The sign of each vector's largest entry; the first wins a near tie. ``(..., 1)``."""
@@ -34,7 +38,7 @@ def phases(vectors: Array, contract: Contract) -> Array:
 def unit(x: Array) -> Array:
     """``x / |x|``, and 1 for zero."""
     xp = namespace(x)
-    x = xp.where(x == 0, xp.ones_like(x), x)
+    x = x + xp.astype(x == 0, x.dtype)
     return x / xp.abs(x) if is_complex(x) else xp.sign(x)
 
 

@@ -21,6 +21,7 @@ from tubal._arrays import (
     identity,
     namespace,
     nonzero_or_one,
+    precision,
     real,
     to_host,
 )
@@ -60,7 +61,8 @@ def gram_of(x: Array, ops: Primitives) -> Gram:
         trace = xp.where(usable, trace, xp.zeros_like(trace))
     # The eigensolver adds a few eps; the sums' rounding grows like a random walk over their length.
     rounding = eps * (8 + math.sqrt(x.shape[2]) / 8)
-    return Gram(matrix * (1 / nonzero_or_one(trace))[:, None, None], xp.sqrt(trace), rounding)
+    matrix *= (1 / nonzero_or_one(trace))[:, None, None]
+    return Gram(matrix, xp.sqrt(trace), rounding)
 
 
 def guarded(x: Array, rank: int, contract: Contract, ops: Primitives) -> Triplets:
@@ -68,19 +70,20 @@ def guarded(x: Array, rank: int, contract: Contract, ops: Primitives) -> Triplet
     first, routes = _attempt(x, rank, contract, ops)
 
     def finish(route: int, select: Select) -> Triplets:
-        if route == _HOPELESS:
-            return direct(select(x), rank, contract, ops)
         left, sigma, tail = map(select, first)
         if route == _TRUSTED:
-            return Triplets(left, sigma, right_vectors(select(x), left, sigma), tail)
-        return _refined(select(x), left[:, :route, :], sigma[:, :route], rank, contract, ops)
+            return Triplets(left, sigma, right_vectors(select(x), left, sigma, ops), tail)
+        wide = ops.widen(select(x))
+        if route == _HOPELESS:
+            return direct(wide, rank, contract, ops)
+        return _refined(wide, left[:, :route, :], sigma[:, :route], rank, contract, ops)
 
-    return Triplets(*by_route(routes, finish))
+    return Triplets(*by_route(routes, lambda *route: finish(*route).cast(precision(x))))
 
 
-def right_vectors(x: Array, left: Array, sigma: Array) -> Array:
+def right_vectors(x: Array, left: Array, sigma: Array, ops: Primitives) -> Array:
     """``Vᴴ = Σ⁻¹ Uᴴ x``, which is orthonormal only for strong components."""
-    return (conjugate(left) / nonzero_or_one(sigma)[..., None]) @ x
+    return ops.combine(conjugate(left) / nonzero_or_one(sigma)[..., None], x)
 
 
 def _attempt(
@@ -115,7 +118,7 @@ def _refined(
 ) -> Triplets:
     """Take the strong components out of ``x``, and find the rest in what remains."""
     xp = namespace(x)
-    right = right_vectors(x, left, sigma)
+    right = right_vectors(x, left, sigma, ops)
     rest = x - (left * sigma[..., None]).mT @ right
     # What remains along the strong right vectors is the error of the left ones: move it there.
     overlap = rest @ adjoint(right)
@@ -127,7 +130,7 @@ def _refined(
     else:
         (weak_left, weak, tail), routes = _attempt(rest, rank - sigma.shape[1], contract, ops)
         left = xp.concat([left, weak_left], axis=1)
-        right = xp.concat([right, right_vectors(rest, weak_left, weak)], axis=1)
+        right = xp.concat([right, right_vectors(rest, weak_left, weak, ops)], axis=1)
         sigma = xp.concat([sigma, xp.minimum(weak, sigma[:, -1:])], axis=1)
         good = routes == _TRUSTED
     defect = xp.maximum(_defect(left, ops), _defect(right, ops))

@@ -33,12 +33,19 @@ class Packing:
         return Packing, (self.ranks, self.complex_slices)
 
     def __getitem__(self, span: slice) -> Packing:
+        if span == slice(0, len(self.ranks)):
+            return self
         return Packing(self.ranks[span], self.complex_slices[span])
 
     @cached_property
     def scalars(self) -> Packing:
         """The packing of the singular values: one row for each component."""
-        return Packing(self.ranks, np.zeros(len(self.ranks), bool))
+        return self if self._parts == 1 else Packing(self.ranks, np.zeros(len(self.ranks), bool))
+
+    @cached_property
+    def _parts(self) -> int:
+        """The most rows that one vector takes."""
+        return 2 if self.complex_slices.any() else 1
 
     @cached_property
     def width(self) -> int:
@@ -49,7 +56,7 @@ class Packing:
     def offsets(self) -> Host:
         """The first row of each slice, and then the number of rows."""
         offsets = np.zeros(len(self.ranks) + 1, np.int64)
-        np.cumsum(self.ranks * (self.complex_slices + np.int64(1)), out=offsets[1:])
+        (self.ranks * (self.complex_slices + np.int64(1))).cumsum(out=offsets[1:])
         return offsets
 
     def rows(self, span: slice) -> slice:
@@ -72,7 +79,7 @@ class Packing:
         """From ``(slices, width, length)``, real or complex, to ``(rows, length)``."""
         xp = namespace(x)
         _, width, length = x.shape
-        parts = 2 if self.complex_slices.any() else 1
+        parts = self._parts
         x = xp.stack([xp.real(x), xp.imag(x)], axis=2) if parts == 2 else real(x)
         x = xp.reshape(x, (-1, length))
         if x.shape[0] == self.offsets[-1]:
@@ -87,7 +94,7 @@ class Packing:
         assert not is_complex(rows)
         xp = namespace(rows)
         count, length = rows.shape
-        parts = 2 if self.complex_slices.any() else 1
+        parts = self._parts
         if count < len(self.ranks) * width * parts:
             filled = self._filled(width, parts)
             rows = xp.concat([rows, zeros((1, length), rows)])

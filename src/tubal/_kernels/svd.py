@@ -45,11 +45,8 @@ def triplets(x: Array, rank: int, solver: Solver, ops: Primitives) -> Triplets:
     if solver.name == "randomized":
         return randomized(x, rank, contract, ops, solver.seed)
     if solver.name == "direct" or is_traced(x) or ops.prefers_direct(x.shape[1], x.shape[2], rank):
-        found = direct(ops.widen(x), rank, contract, ops)
-    else:
-        found = guarded(ops.widen(x), rank, contract, ops)
-    single = real_part(dtype)
-    return Triplets(*map(cast, found, (dtype, single, dtype, single)))
+        return direct(ops.widen(x), rank, contract, ops).cast(dtype)
+    return guarded(x, rank, contract, ops)
 
 
 def singular_values(x: Array, floor: float, ops: Primitives) -> Array:
@@ -60,10 +57,10 @@ def singular_values(x: Array, floor: float, ops: Primitives) -> Array:
     of the machine precision.
     """
     contract, dtype = contract_for(x), real_part(precision(x))
-    x = ops.widen(x if x.shape[1] <= x.shape[2] else x.mT)
+    x = x if x.shape[1] <= x.shape[2] else x.mT
 
     def exactly(x: Array) -> Array:
-        x, peak = normalised(x)
+        x, peak = normalised(ops.widen(x))
         return ops.svdvals(x.mT) * peak[:, None]
 
     if is_traced(x):

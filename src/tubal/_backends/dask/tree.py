@@ -95,7 +95,7 @@ def _lift(
 ) -> Array:
     def kernel(x: Array, left: Array, sigma: Array, rows: Array, ops: Primitives) -> Array:
         found = Triplets(left, sigma, rows, None)
-        return cast(right_vectors_of(x, found, contract, ops, exact=exact), precision(x))
+        return right_vectors_of(x, found, contract, ops, exact=exact)
 
     result = ((right.shape[1], x.shape[2]), precision(x))
     return eager_backend_for(x).map(kernel, x, left, sigma, right[:, :, part], results=[result])[0]

@@ -14,7 +14,7 @@ from tubal._backends.base import scaled
 from tubal._backends.eager import EagerBackend, Work, spans
 from tubal._backends.numpy import tuning
 from tubal._backends.numpy.primitives import NumPyPrimitives
-from tubal._backends.numpy.threads import run, thread_count
+from tubal._backends.numpy.threads import InTurn, run, thread_count
 from tubal._kernels.accuracy import contract_for
 from tubal._transforms import Frame, Pick, forward, inverse
 
@@ -29,12 +29,10 @@ class NumPyBackend(EagerBackend):
 
     ops = NumPyPrimitives()
 
-    def batches(self, count: int, slice_bytes: int) -> list[slice]:
-        if count * slice_bytes <= tuning.THREADED_BYTES:
-            return [slice(0, count)]
-        share = -(-count // (thread_count() * tuning.BATCHES_PER_THREAD))
-        fewest = tuning.THREADED_BYTES // (2 * slice_bytes)
-        return spans(count, min(tuning.BATCH_BYTES // slice_bytes, max(share, fewest)))
+    def batches(self, count: int, slice_bytes: int, workspace: float = 2) -> list[slice]:
+        batches = spans(count, _step(count, slice_bytes, workspace, tuning.BATCH_BYTES))
+        few = count < tuning.FEW_SLICES and slice_bytes >= tuning.LARGE_SLICE_BYTES
+        return InTurn(batches) if few else batches
 
     def assemble(
         self, work: Work, batches: list[slice], starts: Sequence[Host] = ()
@@ -60,7 +58,7 @@ class NumPyBackend(EagerBackend):
             for i, part in enumerate(parts):
                 results[i][place(i, batch.start) : place(i, batch.stop)] = part
 
-        run(fill, batches, threads=2 * len(batches) > thread_count())
+        run(fill, batches)
         return results
 
     def working_dtype(self, a: Array) -> DType:
@@ -161,11 +159,17 @@ class NumPyBackend(EagerBackend):
             if factors is not None:
                 part *= factors[batch, None, None].astype(real_part(x.dtype), copy=False)
 
-        batches = self.batches(count, max(rows * columns, x[0].size, y[0].size) * x.itemsize)
-        run(
-            fill, batches, threads=len(batches) >= 2 * thread_count() if len(batches) > 1 else False
-        )
+        size = max(rows * columns, x[0].size, y[0].size) * x.itemsize
+        run(fill, self.batches(count, size, tuning.WORKSPACE_SHARE))
         return result
+
+
+def _step(count: int, size: int, workspace: float, most: int) -> int:
+    """How many of ``count`` items of ``size`` bytes a thread should take at a time."""
+    if count * size <= tuning.THREADED_BYTES:
+        return count
+    share = min(tuning.WORKSPACE_SHARE / workspace, 1 / tuning.BATCHES_PER_THREAD) / thread_count()
+    return min(most // size, max(int(count * share), tuning.LEAST_BYTES // size))
 
 
 def _energy(x: Array) -> float:
@@ -175,7 +179,8 @@ def _energy(x: Array) -> float:
 
 def _blocks(frame: Frame, rows: int, columns: int, dtype: DType) -> list[Block]:
     """Cut the matrix of tubes into blocks, along its rows in memory."""
-    tubes = max(tuning.BLOCK_BYTES // (frame.tube_size * dtype.itemsize), tuning.BLOCK_TUBES)
+    step = _step(rows * columns, frame.tube_size * dtype.itemsize, 4, tuning.BLOCK_BYTES)
+    tubes = max(step, tuning.BLOCK_TUBES)
     if rows * columns <= tubes:
         return [(_ALL, _ALL)]
     return list(product(spans(rows, tubes // columns), spans(columns, tubes)))

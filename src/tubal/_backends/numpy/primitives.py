@@ -9,6 +9,7 @@ import scipy.fft
 import scipy.linalg
 
 from tubal._arrays import Array, adjoint
+from tubal._backends.eager import spans
 from tubal._backends.numpy import folded, lapack, tuning
 from tubal._primitives import Primitives, Vectors
 
@@ -27,6 +28,22 @@ class NumPyPrimitives(Primitives):
     def widen(self, x: Array) -> Array:
         # In single precision a Gram matrix resolves too little, and np.linalg widens anyway.
         return x.astype(np.promote_types(x.dtype, np.float64), copy=False)
+
+    def gram(self, x: Array) -> Array:
+        first, *others = _strips(x)
+        total = super().gram(x[..., first])
+        for strip in others:
+            total += super().gram(x[..., strip])
+        return total
+
+    def combine(self, weights: Array, x: Array) -> Array:
+        strips = _strips(x)
+        if len(strips) == 1:
+            return super().combine(weights, x)
+        result = np.empty((*weights.shape[:2], x.shape[2]), x.dtype)
+        for strip in strips:
+            result[..., strip] = weights @ self.widen(x[..., strip])
+        return result
 
     def fft(self, x: Array) -> Any:
         return scipy.fft
@@ -75,6 +92,14 @@ class NumPyPrimitives(Primitives):
             return Primitives.eigensystem(self, x)[1](rank)
 
         return values, vectors
+
+
+def _strips(x: Array) -> list[slice]:
+    """Ranges of columns to widen or conjugate at a time, so that the copies stay in the cache."""
+    if x.dtype == np.float64:
+        return [slice(None)]
+    width = max(tuning.BLOCK_BYTES // (16 * x.shape[0] * x.shape[1]), tuning.STRIP_COLUMNS)
+    return spans(x.shape[2], width)
 
 
 def _folds(x: Array) -> bool:

@@ -90,7 +90,11 @@ def thread_count() -> int:
         return _limit.users_limit()
 
 
-def run(work: Callable[[T], None], items: Sequence[T], *, threads: bool = True) -> None:
+class InTurn(list[T]):
+    """Items so large and few that each should have all of BLAS's threads."""
+
+
+def run(work: Callable[[T], None], items: Sequence[T]) -> None:
     """Do the work for every item: on our threads, or else in turn with BLAS's own.
 
     Floating-point warnings are off, since the kernels test for overflow and NaN themselves.
@@ -99,7 +103,9 @@ def run(work: Callable[[T], None], items: Sequence[T], *, threads: bool = True) 
         for item in items:
             work(item)
         return
-    count = min(thread_count(), len(items)) if threads and len(items) > 1 else 1
+    count = (
+        min(thread_count(), len(items)) if len(items) > 1 and not isinstance(items, InTurn) else 1
+    )
     if count == 1:
         with _limit.threaded, np.errstate(all="ignore"):
             for item in items:

@@ -4,12 +4,21 @@ BLOCK_BYTES = 2**19
 """A block of tubes and its transform fit in a core's second-level cache."""
 BLOCK_TUBES = 16
 """However long the tubes, a block has this many, so that whole cache lines are used."""
-BATCH_BYTES = 2**20
+BATCH_BYTES = 2**21
 """A batch of slices is large enough to hide the cost of the Python calls on it."""
 THREADED_BYTES = 2**18
 """Below this, starting threads costs more than it saves."""
-BATCHES_PER_THREAD = 12
-"""Keeps the threads evenly loaded, and their temporaries well below the input's size."""
+BATCHES_PER_THREAD = 4
+"""Keeps the threads evenly loaded."""
+WORKSPACE_SHARE = 0.25
+"""All threads' temporaries together stay within this share of the data."""
+LEAST_BYTES = 2**15
+"""But no block or batch is smaller than this."""
+FEW_SLICES = 12
+LARGE_SLICE_BYTES = 2**21
+"""Fewer and larger slices than these go one at a time, with BLAS's threads within each."""
+STRIP_COLUMNS = 256
+"""The narrowest strip of a slice whose Gram matrix BLAS forms at full speed."""
 
 MATRIX_ROWS = 48
 """A plain matrix product with up to this many rows is the fastest transform."""
