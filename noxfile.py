@@ -122,9 +122,11 @@ def package(session):
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         session.run("python", "-m", "build", "--outdir", folder, silent=True)
+        # The pip that comes with Python 3.11 refuses a URL with no host.
+        repository = ROOT.as_uri().replace("file://", "git+file://localhost", 1)
         # The first leaves files in the folder, for the others to be asked to read.
         sources = [
-            (f"tubal[all] @ git+{ROOT.as_uri()}", "all"),
+            (f"tubal[all] @ {repository}", "all"),
             (next(folder.glob("*.whl")), "bare"),
             (next(folder.glob("*.tar.gz")), "bare"),
         ]
