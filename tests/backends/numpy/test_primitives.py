@@ -21,7 +21,7 @@ def test_every_route_of_the_dct_is_scipys(length, dtype, rng):
     np.testing.assert_allclose(tubal.from_spectrum(spectrum, transform="dct"), a, atol=tol)
 
 
-@pytest.mark.parametrize("rank", [1, 7, 35])
+@pytest.mark.parametrize("rank", [1, 7, 28, 60])
 @pytest.mark.parametrize("is_complex", [False, True])
 def test_lapack_gives_the_leading_eigenvectors(rank, is_complex, rng):
     x = rng.normal(size=(3, 70, 90)) + (1j * rng.normal(size=(3, 70, 90)) if is_complex else 0)

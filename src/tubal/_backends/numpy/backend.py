@@ -78,12 +78,31 @@ class NumPyBackend(EagerBackend):
         return host
 
     def apply(self, function: Callable[..., Array], *arrays: Array, dtype: DType) -> Array:
-        with np.errstate(all="ignore"):
-            return function(*arrays)
+        large = [x for x in arrays if isinstance(x, np.ndarray) and x.nbytes > tuning.BATCH_BYTES]
+        if not large:
+            with np.errstate(all="ignore"):
+                return function(*arrays)
+        # In blocks, the function's temporaries stay in the cache.
+        operands = np.broadcast_arrays(large[0], *arrays)
+        result = np.empty_like(operands[0], dtype)
+        axis = int(np.argmax(np.abs(result.strides) * (np.array(result.shape) > 1)))
+        length = result.shape[axis]
+
+        def fill(span: slice) -> None:
+            index = (_ALL,) * axis + (span,)
+            parts = (
+                x[index] if np.ndim(own) else own
+                for x, own in zip(operands[1:], arrays, strict=True)
+            )
+            result[index] = function(*parts)
+
+        run(fill, spans(length, length * tuning.BLOCK_BYTES // result.nbytes))
+        return result
 
     def reduce(self, function: Callable[[Array], Array], x: Array, *, dtype: DType) -> Array:
         if x.nbytes <= tuning.BATCH_BYTES:
-            return self.apply(function, x, dtype=dtype)
+            with np.errstate(all="ignore"):
+                return function(x)
         x = x.transpose(np.argsort(np.abs(x.strides))[::-1])
         pieces = spans(len(x), len(x) * tuning.BLOCK_BYTES // x.nbytes)
         parts = np.empty(len(pieces), dtype)
@@ -93,7 +112,7 @@ class NumPyBackend(EagerBackend):
             parts[i] = self.reduce(function, piece[0] if len(piece) == 1 else piece, dtype=dtype)
 
         run(fill, range(len(pieces)))
-        return self.apply(function, parts, dtype=dtype)
+        return self.reduce(function, parts, dtype=dtype)
 
     def to_slices(self, a: Array, frame: Frame, dtype: DType) -> Array:
         return self._transform(a, frame, dtype, None)

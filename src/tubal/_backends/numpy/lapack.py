@@ -16,6 +16,7 @@ import numpy as np
 from scipy.linalg import cython_lapack
 
 from tubal._arrays import Host
+from tubal._backends.numpy import tuning
 
 _capsule_name = ctypes.PYFUNCTYPE(c_char_p, py_object)(("PyCapsule_GetName", ctypes.pythonapi))
 _capsule_pointer = ctypes.PYFUNCTYPE(c_void_p, py_object, c_char_p)(
@@ -42,6 +43,11 @@ def _addresses(x: Host) -> range:
     return range(start, start + len(x) * step, step)
 
 
+def _integers(*values: int) -> list[Any]:
+    """Fortran takes every argument by reference."""
+    return [byref(c_int(value)) for value in values]
+
+
 class Tridiagonal:
     """A stack of double-precision Hermitian matrices in tridiagonal form."""
 
@@ -53,7 +59,7 @@ class Tridiagonal:
         self.tau = np.zeros((count, size), matrices.dtype)
         self.diagonal, self.beside = np.empty((count, size)), np.zeros((count, size))
         work = np.empty(size * (_PANEL if size < 500 else 32), matrices.dtype)
-        n, length, info = byref(c_int(size)), byref(c_int(len(work))), c_int()
+        (n, length), info = _integers(size, len(work)), c_int()
         flag, scratch = byref(info), work.ctypes.data
 
         reduce = _routine("zhetrd" if self.complex else "dsytrd")
@@ -71,26 +77,42 @@ class Tridiagonal:
 
     def vectors(self, rank: int) -> Host:
         """Eigenvectors of the ``rank`` largest eigenvalues as rows, rising. Check them."""
+        size = self.values.shape[1]
+        few = rank <= tuning.PARTIAL_EIGEN_SHARE * size
+        vectors = self._by_inverse_iteration(rank) if few else self._by_division()[:, size - rank :]
+        vectors = np.ascontiguousarray(vectors, self.tau.dtype)
+
+        # A few vectors go fastest one reflector at a time, which the least workspace selects.
+        work = np.empty(rank if rank < 32 and size < 500 else 32 * rank + 65 * 64, vectors.dtype)
+        n, k, length, flag = _integers(size, rank, len(work), 0)
+        reflect, scratch = _routine("zunmtr" if self.complex else "dormtr"), work.ctypes.data
+        for a, tau, z in zip(*map(_addresses, (self.reflectors, self.tau, vectors)), strict=True):
+            reflect(b"L", b"L", b"N", n, k, a, n, tau, z, n, scratch, length, flag)
+        return vectors.conj() if self.complex else vectors
+
+    def _by_inverse_iteration(self, rank: int) -> Host:
+        """The leading eigenvectors of the tridiagonal matrices."""
         count, size = self.values.shape
         wanted = np.ascontiguousarray(self.values[:, size - rank :])
-        vectors = np.zeros((count, rank, size))
-        n, k, flag = byref(c_int(size)), byref(c_int(rank)), byref(c_int())
-
+        vectors, work = np.zeros((count, rank, size)), np.empty(5 * size)
         # One unsplit block, then LAPACK's integer workspace and its list of failures.
-        integers = np.ones((4, size), np.intc)
-        integers[1] = size
-        blocks, splits, spare, failures = _addresses(integers)
-        work = np.empty(5 * size)
+        lists = np.ones((4, size), np.intc)
+        lists[1] = size
+        blocks, splits, spare, failures = _addresses(lists)
+        n, k, flag = _integers(size, rank, 0)
         iterate, scratch = _routine("dstein"), work.ctypes.data
         given = (self.diagonal, self.beside, wanted, vectors)
         for d, e, w, z in zip(*map(_addresses, given), strict=True):
             iterate(n, d, e, k, w, blocks, splits, z, n, scratch, spare, failures, flag)
+        return vectors
 
-        vectors = vectors.astype(self.tau.dtype, copy=False)
-        # A few vectors go fastest one reflector at a time, which the least workspace selects.
-        work = np.empty(rank if rank < 32 and size < 500 else 32 * rank + 65 * 64, vectors.dtype)
-        length, scratch = byref(c_int(len(work))), work.ctypes.data
-        reflect = _routine("zunmtr" if self.complex else "dormtr")
-        for a, tau, z in zip(*map(_addresses, (self.reflectors, self.tau, vectors)), strict=True):
-            reflect(b"L", b"L", b"N", n, k, a, n, tau, z, n, scratch, length, flag)
-        return vectors.conj() if self.complex else vectors
+    def _by_division(self) -> Host:
+        """All their eigenvectors, by divide and conquer."""
+        count, size = self.values.shape
+        vectors = np.zeros((count, size, size))
+        work, spare = np.empty(1 + 4 * size + size**2), np.empty(3 + 5 * size, np.intc)
+        n, length, spares, flag = _integers(size, len(work), len(spare), 0)
+        divide, given = _routine("dstedc"), (self.diagonal.copy(), self.beside.copy(), vectors)
+        for d, e, z in zip(*map(_addresses, given), strict=True):
+            divide(b"I", n, d, e, z, n, work.ctypes.data, length, spare.ctypes.data, spares, flag)
+        return vectors

@@ -78,17 +78,15 @@ class NumPyPrimitives(Primitives):
         return reduced.values[:, ::-1] if reduced else super().eigvalsh(x)
 
     def eigensystem(self, x: Array, expected: int = 0) -> tuple[Array, Vectors]:
-        most = tuning.PARTIAL_EIGEN_SHARE * x.shape[-1]
-        reduced = _tridiagonal(x) if expected <= most else None
+        reduced = _tridiagonal(x) if expected <= tuning.PARTIAL_EIGEN_SHARE * x.shape[-1] else None
         if reduced is None:
             return super().eigensystem(x)
         values = reduced.values[:, ::-1]
 
         def vectors(rank: int) -> Array:
-            if rank <= most:
-                found = reduced.vectors(rank)[:, ::-1].copy()
-                if _are_eigenvectors(x, values[:, :rank], found):
-                    return found
+            found = reduced.vectors(rank)[:, ::-1].copy()
+            if _are_eigenvectors(x, values[:, :rank], found):
+                return found
             return Primitives.eigensystem(self, x)[1](rank)
 
         return values, vectors

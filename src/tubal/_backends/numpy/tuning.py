@@ -33,7 +33,7 @@ MATRIX_ENTRIES = 2**22
 
 PARTIAL_EIGEN_SIZE = 24
 """From this size, computing only the wanted eigenvectors beats a batched ``eigh``."""
-PARTIAL_EIGEN_SHARE = 0.5
+PARTIAL_EIGEN_SHARE = 0.4
 """And up to this share of them."""
 DIRECT_ASPECT = 1.5
 """Slices squarer than this have weak components, so a full SVD goes straight to LAPACK."""
