@@ -46,7 +46,7 @@ class TubalEstimator(BaseEstimator):  # type: ignore[misc]
 
     def _training_samples(self, X: Any) -> tuple[Batches, Layout]:
         """Begin a fit. If that fails, nothing of an earlier one is left to answer."""
-        vars(self).pop("_subspace", None)
+        self.__dict__.pop("_subspace", None)
         self._check_column_names(X, reset=True)
         return training_samples(X, self.sample_shape, type(self).__name__)
 

@@ -71,7 +71,7 @@ class Subspace:
 
     def expand(self, shape: tuple[int, ...], features: Host, dtype: DType) -> Host:
         """The samples that have these features, each in ``shape``."""
-        samples = self.directions(features, dtype) + self.mean.astype(dtype)
+        samples: Host = self.directions(features, dtype) + self.mean.astype(dtype)
         return samples.reshape(-1, *shape)
 
 
