@@ -155,19 +155,20 @@ def complete_by_lapack(gappy, iterations):
     largest = np.linalg.svdvals(scipy.fft.dct(data, **transform)).max()
     threshold, knee = largest / 4, completion._KNEE * largest / fraction
     momentum = 1 - 0.45 * math.sqrt(fraction)
-    estimate = previous = data
+    filled = guess = data
     for _ in range(iterations):
-        guess = np.where(seen, data, estimate + momentum * (estimate - previous))
         u, sigma, vh = np.linalg.svd(scipy.fft.dct(guess, **transform), full_matrices=False)
         sigma = np.maximum(sigma - threshold * (knee + threshold) / (knee + sigma), 0)
         k = np.count_nonzero(sigma, axis=1).max()
         slices = (u[..., :k] * sigma[:, None, :k]) @ vh[:, :k]
-        previous, estimate = estimate, scipy.fft.idct(slices, **transform)
-        misfit = np.linalg.norm((estimate - data) * seen)
-        movement = np.linalg.norm((estimate - previous) * ~seen)
+        estimate, previous = scipy.fft.idct(slices, **transform), filled
+        filled = np.where(seen, data, estimate)
+        step = filled - previous
+        guess = momentum * step + filled
+        misfit, movement = np.linalg.norm(filled - estimate), np.linalg.norm(step)
         if movement < completion._SETTLED * math.sqrt(fraction * (1 - fraction)) * misfit:
             threshold *= completion._COOLING
-    return np.where(seen, gappy, estimate + mean).transpose(1, 0, 2)
+    return np.where(seen, gappy, filled + mean).transpose(1, 0, 2)
 
 
 def masked_tucker(gappy, rank):
@@ -190,17 +191,15 @@ def speed(options):
     whole, gappy = gappy_pines(options)
 
     def rows():
-        ours, steps, seconds = counted(tubal.complete, gappy)
-        yield "`complete`", f"{error(ours, whole):.4f}", steps, f"{seconds:.1f}", "1.0"
-        rough, fewer, less = counted(tubal.complete, gappy, stop=1e-2)
-        row = f"{error(rough, whole):.4f}", fewer, f"{less:.1f}", f"{less / seconds:.1f}"
-        yield "`complete`, `stop=0.01`", *row
-        peer, longer = timed(complete_by_lapack, gappy, steps)
-        assert error(peer, ours) < 1e-6, "the peer is no longer the same iteration"
-        row = f"{error(peer, whole):.4f}", steps, f"{longer:.1f}", f"{longer / seconds:.1f}"
-        yield "the same iteration with `np.linalg.svd`", *row
+        for stop in options.stops:
+            ours, steps, seconds = counted(tubal.complete, gappy, stop=stop)
+            peer, longer = timed(complete_by_lapack, gappy, steps)
+            assert error(peer, ours) < 1e-6, "the peer is no longer the same iteration"
+            times = f"{seconds:.1f}", f"{longer:.1f}", f"{longer / seconds:.1f}"
+            yield f"{stop:g}", f"{error(ours, whole):.4f}", steps, *times
 
-    header = ["method", "relative error", "iterations", "seconds", "time over `complete`"]
+    header = ["`stop`", "relative error", "iterations", "`complete`, s"]
+    header += ["with `np.linalg.svd`, s", "ratio"]
     table("indian_pines with 80% missing", header, rows())
 
 
@@ -285,6 +284,7 @@ if __name__ == "__main__":
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}")
     parser.add_argument("--data", type=Path, help="the folder of .npz files")
     parser.add_argument("--originals", type=Path, help="the folder of coads.cdf")
+    parser.add_argument("--stops", type=float, nargs="+", default=[1e-2, 1e-6], help="for speed")
     parser.add_argument(
         "--tucker-ranks",
         type=lambda text: [int(rank) for rank in text.split(",")],
