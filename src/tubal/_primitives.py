@@ -84,7 +84,7 @@ class Primitives:
         return self.qr(x)[1]
 
     def positive_definite(self, x: Array) -> Array:
-        """Whether each Hermitian matrix is."""
+        """Whether each Hermitian matrix is. ``x`` may be overwritten."""
         return self.eigvalsh(x)[:, -1] > 0
 
     def solve(self, x: Array, y: Array) -> Array:
@@ -101,12 +101,15 @@ class Primitives:
         return values, vectors
 
     def eigvalsh(self, x: Array) -> Array:
-        """Eigenvalues, falling."""
+        """Eigenvalues, falling. ``x`` may be overwritten."""
         xp = namespace(x)
         return xp.flip(xp.linalg.eigvalsh(x), axis=-1)
 
     def eigensystem(self, x: Array, expected: int = 0) -> tuple[Array, Vectors]:
-        """All eigenvalues, falling, and eigenvectors on demand: about ``expected`` of them."""
+        """All eigenvalues, falling, and eigenvectors on demand: about ``expected`` of them.
+
+        ``x`` may be overwritten.
+        """
         xp = namespace(x)
         values, vectors = self.eigh(x)
         size = x.shape[-1]

@@ -17,7 +17,7 @@ pytestmark = pytest.mark.only_xp("numpy")
 
 
 def cut_finely(monkeypatch):
-    for name in ("BLOCK_BYTES", "BATCH_BYTES", "THREADED_BYTES"):
+    for name in (name for name in vars(tuning) if name.endswith("_BYTES") and "LARGE" not in name):
         monkeypatch.setattr(tuning, name, 256)
     monkeypatch.setattr(tuning, "BLOCK_TUBES", 5)
     monkeypatch.setattr(eager, "_STRIP_BYTES", 256)

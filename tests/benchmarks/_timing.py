@@ -8,17 +8,25 @@ import numpy as np
 import threadpoolctl
 
 
-def best_times(calls, rounds=3):
-    """The least time of each call. They take turns, so that all meet the same conditions."""
-    best = [float("inf")] * len(calls)
-    for _ in range(rounds):
+def best_times(calls, rounds=5, seconds=6, inspect=lambda result: None):
+    """The least time of each call. They take turns, so that all meet the same conditions.
+
+    From the third round, none starts after `seconds`. `inspect` gets each call's first result.
+    """
+    best, deadline = [float("inf")] * len(calls), time.monotonic() + seconds
+    for turn in range(rounds):
+        if turn >= 2 and time.monotonic() > deadline:
+            break
         for i, call in enumerate(calls):
             time.sleep(0.15)  # BLAS threads spin for a while after a call, and would slow the next.
             spent = 0
             while spent < 0.2:
                 start = time.perf_counter()
-                call()
+                result = call()
                 elapsed = time.perf_counter() - start
+                if not (turn or spent):
+                    inspect(result)
+                del result
                 best[i], spent = min(best[i], elapsed), spent + elapsed
     return best
 

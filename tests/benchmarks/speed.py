@@ -7,6 +7,7 @@ Every case checks that the errors agree. The tables are printed as Markdown.
 """
 
 import argparse
+import compileall
 import math
 import os
 import statistics
@@ -51,17 +52,17 @@ def label(shape, rank=None):
     return "×".join(map(str, shape)) + (f", k={rank}" if rank else "")
 
 
-def compare(table, name, floor, ours, recipe, mprod=None, agree=None):
+def compare(table, name, floor, ours, recipe, mprod=None, *, agree):
     """Add one row. `agree` gets our result and a peer's, and gives two numbers that must match."""
     calls = [ours, recipe, *([mprod] if mprod else [])]
-    if agree:
-        result = ours()
-        for peer in calls[1:]:
-            mine, theirs, rtol = agree(result, peer())
-            if not math.isclose(mine, theirs, rel_tol=rtol):
-                raise SystemExit(f"{name}: our result gives {mine}, a peer's {theirs}")
-        del result
-    own, *others = best_times(calls)
+    expected = ours()
+
+    def inspect(result):
+        mine, theirs, rtol = agree(expected, result)
+        if not math.isclose(mine, theirs, rel_tol=rtol):
+            raise SystemExit(f"{name}: our result gives {mine}, a peer's {theirs}")
+
+    own, *others = best_times(calls, inspect=inspect)
     lead = min(others) / own
     times = [own, others[0], others[1] if mprod else None, floor]
     table.add(
@@ -76,14 +77,15 @@ def compare(table, name, floor, ours, recipe, mprod=None, agree=None):
 def svd_row(table, machine, name, a, rank=None, *, cutoff=None, tol=None, transform="cosine"):
     def agree(d, peer):
         if rank is None and tol is None:
-            return float(d.singular_values.max()), float(peer.sigma.max()), 1e-9
-        return float(d.error), peer.error, 1e-3 if a.dtype == np.float32 else 1e-6
+            sigma = peer.singular_values if hasattr(peer, "ranks") else peer.sigma
+            return float(d.singular_values.max()), float(sigma.max()), 1e-9
+        return float(d.error), float(peer.error), 1e-3 if a.dtype == np.float32 else 1e-6
 
     ours = partial(tubal.svd, a, rank, cutoff=cutoff, tol=tol, transform=transform)
     recipe = partial(peers.recipe_svd, a, rank, cutoff=cutoff, tol=tol, transform=transform)
     has_mprod = a.ndim == 3 and transform == "cosine" and not (cutoff or tol)
     mprod = partial(peers.mprod_svd, peers.tube_last(a), rank) if has_mprod else None
-    compare(table, name, machine.svd_floor(a, ours()), ours, recipe, mprod, agree)
+    compare(table, name, machine.svd_floor(a, ours()), ours, recipe, mprod, agree=agree)
 
 
 def summary(table):
@@ -143,9 +145,14 @@ def variants(machine, options):
     )
     tall = uniform((500, 100, 100))
     floor = machine.floor(100 * (4 * 500 * 100**2 - 4 * 100**3 / 3), 2.2 * tall.nbytes)
-    compare(
-        table, "qr, 500×100×100", floor, partial(tubal.qr, tall), partial(peers.recipe_qr, tall)
-    )
+
+    def same_triangle(x, y):
+        # The sign of each row of each slice's R is free, and the recipe leaves out the weights.
+        x, y = (np.abs(peers.to_slices(qr[1])) for qr in (x, y))
+        return close(*(r / r[:, :1, :1] for r in (x, y)))
+
+    ours, recipe = partial(tubal.qr, tall), partial(peers.recipe_qr, tall)
+    compare(table, "qr, 500×100×100", floor, ours, recipe, agree=same_triangle)
     return table.points
 
 
@@ -179,6 +186,8 @@ def lazy(_, options):
 def overheads(*_):
     table = Table("Overheads", ("case", "tubal, ms", "peer, ms", "ratio"))
     a = uniform((10, 10, 10))
+    # As pip does on installing. A checkout may have no bytecode yet.
+    compileall.compile_dir(Path(tubal.__file__).parent, quiet=1)
 
     def start(modules):
         return partial(subprocess.run, [sys.executable, "-c", f"import {modules}"], check=True)
@@ -189,7 +198,7 @@ def overheads(*_):
         "import": (start("tubal"), start("numpy, scipy.fft, scipy.linalg")),
     }
     for name, calls in cases.items():
-        own, peer = best_times(calls, rounds=7)
+        own, peer = best_times(calls, rounds=7, seconds=20)
         table.add(name, f"{own * 1e3:.3g}", f"{peer * 1e3:.3g}", f"{own / peer:.2f}×")
 
 

@@ -39,10 +39,10 @@ class Operands(NamedTuple):
         return self.backend.to_slices(self.arrays[i], self.frame, self.dtype)
 
     def back(self, x: Array, power: int = 0) -> Array:
-        """The array whose stack is ``x`` times a power of the transform's weights."""
+        """The array whose stack is ``x`` times a power of the weights. ``x`` is used up."""
         if power:
             x = self.backend.scale(x, self.frame.weights**power)
-        return self.backend.from_slices(x, self.frame)
+        return self.backend.from_slices(x, self.frame, spent=True)
 
     def reserve(self, rows: int, columns: int) -> None:
         """Refuse, before any work, a result of this size that cannot fit in memory."""

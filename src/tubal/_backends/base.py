@@ -96,8 +96,13 @@ class Backend(ABC):
         """The stack of ``a``, and the norm of what the frame's cutoff drops."""
 
     @abstractmethod
-    def from_slices(self, x: Array, frame: Frame, pick: Pick | None = None) -> Array:
-        """The array, in the user's layout, that has the stack ``x``."""
+    def from_slices(
+        self, x: Array, frame: Frame, pick: Pick | None = None, *, spent: bool = False
+    ) -> Array:
+        """The array, in the user's layout, that has the stack ``x``.
+
+        It may take over the memory of an ``x`` that is ``spent``.
+        """
 
     @abstractmethod
     def spread(self, x: Array, frame: Frame) -> Array:
@@ -175,7 +180,7 @@ class Backend(ABC):
     ) -> Array:
         """The picked part of the array that has the stack ``U Σ Vᴴ``."""
         stack = self.compose(components, packing, frame.stack_dtype(dtype))
-        return self.from_slices(stack, frame, pick)
+        return self.from_slices(stack, frame, pick, spent=True)
 
     @abstractmethod
     def unpack(self, rows: Array, packing: Packing, dtype: DType) -> Array:

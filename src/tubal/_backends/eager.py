@@ -138,7 +138,9 @@ class EagerBackend(Backend):
         with _quiet():
             return x, frobenius(cast(a, dtype) - self.from_slices(x, frame))
 
-    def from_slices(self, x: Array, frame: Frame, pick: Pick | None = None) -> Array:
+    def from_slices(
+        self, x: Array, frame: Frame, pick: Pick | None = None, *, spent: bool = False
+    ) -> Array:
         self.reserve(*self._restored(x, frame, pick))
         return self.permute(inverse(x, frame, self.ops, pick), frame.unorder)
 
@@ -216,9 +218,9 @@ class EagerBackend(Backend):
         def work(batch: slice) -> Sequence[Array]:
             return factored(x[batch, ...], packing[batch], solver, self.ops)
 
-        # The Gram route holds two squares and copies of the vectors, in double precision.
+        # The Gram route holds a square and short vectors, then long ones, in double precision.
         short, size = min(rows, columns), rows * columns * precision(x).itemsize
-        entries = 2 * short**2 + packing.width * (4 * short + 2 * max(rows, columns))
+        entries = max(short * (short + 3 * packing.width), packing.width * 2 * max(rows, columns))
         workspace = entries * (16 if arrays.is_complex(x) else 8) / size
         batches = self.batches(count, size, workspace)
         starts = (packing.offsets, packing.scalars.offsets, packing.offsets)

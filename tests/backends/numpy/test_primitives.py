@@ -29,15 +29,15 @@ def test_lapack_gives_the_leading_eigenvectors(rank, is_complex, rng):
     values, vectors = np.linalg.eigh(gram)
     reduced = lapack.Tridiagonal(gram)
     np.testing.assert_allclose(reduced.values, values, atol=1e-10)
-    overlap = reduced.vectors(rank).conj() @ vectors[..., -rank:]
+    overlap = reduced.vectors(rank).conj() @ vectors[..., : -rank - 1 : -1]
     np.testing.assert_allclose(
         np.abs(overlap), np.broadcast_to(np.eye(rank), overlap.shape), atol=1e-9
     )
 
 
 def test_eigenvectors_that_went_wrong_are_recomputed(monkeypatch, rng):
-    found = lapack.Tridiagonal.vectors
-    monkeypatch.setattr(lapack.Tridiagonal, "vectors", lambda *args: found(*args) + 1e-7)
+    found = lapack.Tridiagonal._by_inverse_iteration
+    monkeypatch.setattr(lapack.Tridiagonal, "_by_inverse_iteration", lambda *a: found(*a) + 1e-7)
     a = rng.normal(size=(30, 3, 40))
     assert_as_good_as_direct(libraries.load("numpy"), a, tubal.svd(a, 4), "cosine")
 

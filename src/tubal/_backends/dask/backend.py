@@ -49,7 +49,9 @@ class DaskBackend(BlockBackend):
         x, dropped = transforms.split(a, frame, dtype)
         return x, self.norm(dropped, real_part(dtype))
 
-    def from_slices(self, x: Array, frame: Frame, pick: Pick | None = None) -> Array:
+    def from_slices(
+        self, x: Array, frame: Frame, pick: Pick | None = None, *, spent: bool = False
+    ) -> Array:
         return transforms.from_slices(x, frame, pick)
 
     def spread(self, x: Array, frame: Frame) -> Array:

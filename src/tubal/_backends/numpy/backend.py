@@ -8,12 +8,13 @@ from collections.abc import Callable, Sequence
 from itertools import product
 
 import numpy as np
+import scipy.fft
 
 from tubal._arrays import Array, DType, Host, frobenius, real_part
 from tubal._backends.base import scaled
 from tubal._backends.eager import EagerBackend, Work, spans
 from tubal._backends.numpy import tuning
-from tubal._backends.numpy.primitives import NumPyPrimitives
+from tubal._backends.numpy.primitives import NumPyPrimitives, is_smooth
 from tubal._backends.numpy.threads import InTurn, run, thread_count
 from tubal._kernels.accuracy import contract_for
 from tubal._transforms import Frame, Pick, forward, inverse
@@ -25,7 +26,7 @@ _ALL = slice(None)
 
 
 class NumPyBackend(EagerBackend):
-    """Never converts or copies a whole input: only blocks that fit in the cache."""
+    """Never converts a whole input: only blocks that fit in the cache."""
 
     ops = NumPyPrimitives()
 
@@ -78,7 +79,7 @@ class NumPyBackend(EagerBackend):
         return host
 
     def apply(self, function: Callable[..., Array], *arrays: Array, dtype: DType) -> Array:
-        large = [x for x in arrays if isinstance(x, np.ndarray) and x.nbytes > tuning.BATCH_BYTES]
+        large = [x for x in arrays if isinstance(x, np.ndarray) and x.nbytes > tuning.CACHED_BYTES]
         if not large:
             with np.errstate(all="ignore"):
                 return function(*arrays)
@@ -100,7 +101,7 @@ class NumPyBackend(EagerBackend):
         return result
 
     def reduce(self, function: Callable[[Array], Array], x: Array, *, dtype: DType) -> Array:
-        if x.nbytes <= tuning.BATCH_BYTES:
+        if x.nbytes <= tuning.CACHED_BYTES:
             with np.errstate(all="ignore"):
                 return function(x)
         x = x.transpose(np.argsort(np.abs(x.strides))[::-1])
@@ -126,6 +127,9 @@ class NumPyBackend(EagerBackend):
         self, a: Array, frame: Frame, dtype: DType, dropped: list[float] | None
     ) -> Array:
         """The stack of ``a``. What the cutoff drops from each block is added to ``dropped``."""
+        if a.dtype == dtype and a.flags.c_contiguous and _in_one_call(frame):
+            self.reserve(a.shape, dtype)
+            return _whole(scipy.fft.dct, a, frame).transpose(frame.order)
         a = a.transpose(frame.order)
         # The stack keeps the input's order of rows and columns in memory: BLAS takes either.
         swapped = abs(a.strides[-2]) < abs(a.strides[-1]) and a.shape[-2] > 1
@@ -154,9 +158,14 @@ class NumPyBackend(EagerBackend):
             return math.sqrt(lost)
         return float(frobenius(tubes - inverse(kept, frame, self.ops)))
 
-    def from_slices(self, x: Array, frame: Frame, pick: Pick | None = None) -> Array:
+    def from_slices(
+        self, x: Array, frame: Frame, pick: Pick | None = None, *, spent: bool = False
+    ) -> Array:
         shape, dtype = self._restored(x, frame, pick)
         self.reserve(shape, dtype)
+        if x.dtype == dtype and _in_one_call(frame) and (not pick or pick[0] is None):
+            a = x.transpose(frame.unorder)
+            return _whole(scipy.fft.idct, a, frame, overwrite_x=spent and a.flags.c_contiguous)
         result = np.empty(shape, dtype)
         a = result.transpose(frame.order)
         if frame.order[-2] > frame.order[-1]:
@@ -171,7 +180,9 @@ class NumPyBackend(EagerBackend):
     def matmul(self, x: Array, y: Array, factors: Host | None = None) -> Array:
         count, rows, columns = shape = (*x.shape[:2], y.shape[2])
         self.reserve(shape, x.dtype)
-        result = np.empty(shape, x.dtype)
+        # In the layout of x, which the inverse transform may then keep.
+        blas_takes_it = x.strides[2] == x.itemsize
+        result = np.empty_like(x, shape=shape, order="K" if blas_takes_it else "C")
 
         def fill(batch: slice) -> None:
             part = np.matmul(x[batch], y[batch], out=result[batch])
@@ -187,8 +198,26 @@ def _step(count: int, size: int, workspace: float, most: int) -> int:
     """How many of ``count`` items of ``size`` bytes a thread should take at a time."""
     if count * size <= tuning.THREADED_BYTES:
         return count
-    share = min(tuning.WORKSPACE_SHARE / workspace, 1 / tuning.BATCHES_PER_THREAD) / thread_count()
-    return min(most // size, max(int(count * share), tuning.LEAST_BYTES // size))
+    threads = thread_count()
+    allowed = max(tuning.WORKSPACE_SHARE * count * size / threads, tuning.WORKSPACE_BYTES)
+    step = max(int(min(most, allowed / workspace)) // size, 1)
+    # Every thread gets as many as the others.
+    return -(-count // (threads * -(-count // (threads * step))))
+
+
+def _in_one_call(frame: Frame) -> bool:
+    """Whether SciPy's FFT is fast for this frame, and leaves slices that BLAS can read.
+
+    It then beats blocks, each of which is copied twice.
+    """
+    if len(frame.modes) != 1 or not frame.real or frame.is_cut or frame.order[0] == 2:
+        return False
+    kind, length = frame.modes[0].kind, frame.tube_size
+    return kind in ("cosine", "dct") and length > tuning.MATRIX_ROWS and is_smooth(length)
+
+
+def _whole(transform: Callable[..., Array], a: Array, frame: Frame, **options: bool) -> Array:
+    return transform(a, axis=frame.order[0], norm="ortho", workers=thread_count(), **options)
 
 
 def _energy(x: Array) -> float:
@@ -198,7 +227,7 @@ def _energy(x: Array) -> float:
 
 def _blocks(frame: Frame, rows: int, columns: int, dtype: DType) -> list[Block]:
     """Cut the matrix of tubes into blocks, along its rows in memory."""
-    step = _step(rows * columns, frame.tube_size * dtype.itemsize, 4, tuning.BLOCK_BYTES)
+    step = _step(rows * columns, frame.tube_size * dtype.itemsize, 3, tuning.TUBES_BYTES)
     tubes = max(step, tuning.BLOCK_TUBES)
     if rows * columns <= tubes:
         return [(_ALL, _ALL)]

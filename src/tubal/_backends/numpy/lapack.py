@@ -39,7 +39,7 @@ def _routine(name: str) -> Any:
 
 def _addresses(x: Host) -> range:
     """Where each entry of the first axis starts. The caller keeps ``x`` alive."""
-    start, step = x.ctypes.data, x[0].nbytes
+    start, step = x.ctypes.data, x.nbytes // len(x)
     return range(start, start + len(x) * step, step)
 
 
@@ -48,14 +48,19 @@ def _integers(*values: int) -> list[Any]:
     return [byref(c_int(value)) for value in values]
 
 
+def _require_convergence(info: c_int) -> None:
+    if info.value:
+        raise np.linalg.LinAlgError('eigenvalues did not converge: pass solver="direct"')
+
+
 class Tridiagonal:
-    """A stack of double-precision Hermitian matrices in tridiagonal form."""
+    """A stack of finite double-precision Hermitian matrices, reduced in place to tridiagonal."""
 
     def __init__(self, matrices: Host) -> None:
         count, size, _ = matrices.shape
         self.complex = matrices.dtype.kind == "c"
         # LAPACK reads this in Fortran order, and so sees the conjugate of each matrix.
-        self.reflectors = np.array(matrices, order="C")
+        self.reflectors = np.ascontiguousarray(matrices)
         self.tau = np.zeros((count, size), matrices.dtype)
         self.diagonal, self.beside = np.empty((count, size)), np.zeros((count, size))
         work = np.empty(size * (_PANEL if size < 500 else 32), matrices.dtype)
@@ -69,18 +74,18 @@ class Tridiagonal:
 
         self.values, spent = self.diagonal.copy(), self.beside.copy()
         """All eigenvalues, rising."""
-        self.converged = True
         iterate = _routine("dsterf")
         for d, e in zip(_addresses(self.values), _addresses(spent), strict=True):
             iterate(n, d, e, flag)
-            self.converged &= not info.value
+            _require_convergence(info)
 
     def vectors(self, rank: int) -> Host:
-        """Eigenvectors of the ``rank`` largest eigenvalues as rows, rising. Check them."""
+        """Eigenvectors of the ``rank`` largest eigenvalues as rows, falling."""
         size = self.values.shape[1]
         few = rank <= tuning.PARTIAL_EIGEN_SHARE * size
-        vectors = self._by_inverse_iteration(rank) if few else self._by_division()[:, size - rank :]
-        vectors = np.ascontiguousarray(vectors, self.tau.dtype)
+        if not (few and self._are_eigenvectors(vectors := self._by_inverse_iteration(rank))):
+            vectors = self._by_division()[:, size - rank :]
+        vectors = np.ascontiguousarray(vectors[:, ::-1], self.tau.dtype)
 
         # A few vectors go fastest one reflector at a time, which the least workspace selects.
         work = np.empty(rank if rank < 32 and size < 500 else 32 * rank + 65 * 64, vectors.dtype)
@@ -106,13 +111,26 @@ class Tridiagonal:
             iterate(n, d, e, k, w, blocks, splits, z, n, scratch, spare, failures, flag)
         return vectors
 
+    def _are_eigenvectors(self, vectors: Host) -> bool:
+        """Inverse iteration can lose accuracy inside a tight cluster, and does not say so."""
+        eps, rank, beside = np.finfo(float).eps, vectors.shape[1], self.beside[:, None, :-1]
+        residual = self.diagonal[:, None] - self.values[:, -rank:, None]
+        residual *= vectors
+        residual[..., 1:] += beside * vectors[..., :-1]
+        residual[..., :-1] += beside * vectors[..., 1:]
+        accurate = np.abs(residual, out=residual).max(axis=(1, 2)) <= 16 * eps * self.values[:, -1]
+        defect = np.abs(vectors @ vectors.mT - np.eye(rank)).max()
+        return bool(accurate.all() and defect <= 256 * eps)
+
     def _by_division(self) -> Host:
         """All their eigenvectors, by divide and conquer."""
         count, size = self.values.shape
         vectors = np.zeros((count, size, size))
         work, spare = np.empty(1 + 4 * size + size**2), np.empty(3 + 5 * size, np.intc)
-        n, length, spares, flag = _integers(size, len(work), len(spare), 0)
+        (n, length, spares), info = _integers(size, len(work), len(spare)), c_int()
+        flag = byref(info)
         divide, given = _routine("dstedc"), (self.diagonal.copy(), self.beside.copy(), vectors)
         for d, e, z in zip(*map(_addresses, given), strict=True):
             divide(b"I", n, d, e, z, n, work.ctypes.data, length, spare.ctypes.data, spares, flag)
+            _require_convergence(info)
         return vectors

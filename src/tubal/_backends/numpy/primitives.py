@@ -8,7 +8,7 @@ import numpy as np
 import scipy.fft
 import scipy.linalg
 
-from tubal._arrays import Array, adjoint
+from tubal._arrays import Array
 from tubal._backends.eager import spans
 from tubal._backends.numpy import folded, lapack, tuning
 from tubal._primitives import Primitives, Vectors
@@ -74,22 +74,13 @@ class NumPyPrimitives(Primitives):
         return np.ones(len(x), bool)
 
     def eigvalsh(self, x: Array) -> Array:
-        reduced = _tridiagonal(x)
-        return reduced.values[:, ::-1] if reduced else super().eigvalsh(x)
+        return lapack.Tridiagonal(x).values[:, ::-1] if _reduces(x) else super().eigvalsh(x)
 
     def eigensystem(self, x: Array, expected: int = 0) -> tuple[Array, Vectors]:
-        reduced = _tridiagonal(x) if expected <= tuning.PARTIAL_EIGEN_SHARE * x.shape[-1] else None
-        if reduced is None:
+        if expected > tuning.PARTIAL_EIGEN_SHARE * x.shape[-1] or not _reduces(x):
             return super().eigensystem(x)
-        values = reduced.values[:, ::-1]
-
-        def vectors(rank: int) -> Array:
-            found = reduced.vectors(rank)[:, ::-1].copy()
-            if _are_eigenvectors(x, values[:, :rank], found):
-                return found
-            return Primitives.eigensystem(self, x)[1](rank)
-
-        return values, vectors
+        reduced = lapack.Tridiagonal(x)
+        return reduced.values[:, ::-1], reduced.vectors
 
 
 def _strips(x: Array) -> list[slice]:
@@ -100,24 +91,17 @@ def _strips(x: Array) -> list[slice]:
     return spans(x.shape[2], width)
 
 
+def is_smooth(length: int) -> bool:
+    """Whether a length has only the small prime factors that make an FFT fast."""
+    return scipy.fft.next_fast_len(length, real=True) == length
+
+
 def _folds(x: Array) -> bool:
     length: int = x.shape[1]
-    smooth = scipy.fft.next_fast_len(length, real=True) == length
     return x.dtype.kind == "f" and length <= (
-        tuning.FOLDED_LENGTH if smooth else tuning.AWKWARD_LENGTH
+        tuning.FOLDED_LENGTH if is_smooth(length) else tuning.AWKWARD_LENGTH
     )
 
 
-def _tridiagonal(x: Array) -> lapack.Tridiagonal | None:
-    if x.shape[-1] < tuning.PARTIAL_EIGEN_SIZE or x.dtype.char not in "dD" or not lapack.AVAILABLE:
-        return None
-    reduced = lapack.Tridiagonal(x)
-    return reduced if reduced.converged else None
-
-
-def _are_eigenvectors(x: Array, values: Array, vectors: Array) -> bool:
-    """Inverse iteration can lose accuracy inside a tight cluster, and does not say so."""
-    eps = np.finfo(float).eps
-    residual = np.abs(vectors @ x.mT - vectors * values[..., None]).max(axis=(1, 2))
-    defect = np.abs(vectors @ adjoint(vectors) - np.eye(vectors.shape[1])).max()
-    return bool((residual <= 16 * eps * values[:, 0]).all() and defect <= 256 * eps)
+def _reduces(x: Array) -> bool:
+    return x.shape[-1] >= tuning.PARTIAL_EIGEN_SIZE and x.dtype.char in "dD" and lapack.AVAILABLE

@@ -1,19 +1,21 @@
 """Every threshold between two strategies of the NumPy path, from `nox -s bench` and profiles."""
 
 BLOCK_BYTES = 2**19
-"""A block of tubes and its transform fit in a core's second-level cache."""
+"""A block of elementwise work and its temporaries fit in a core's second-level cache."""
+CACHED_BYTES = 2**21
+"""Up to this size, elementwise work is not cut into blocks."""
+TUBES_BYTES = 2**21
+"""A block of tubes has long runs in memory, and still fits in the third-level cache."""
 BLOCK_TUBES = 16
 """However long the tubes, a block has this many, so that whole cache lines are used."""
-BATCH_BYTES = 2**21
+BATCH_BYTES = 2**24
 """A batch of slices is large enough to hide the cost of the Python calls on it."""
 THREADED_BYTES = 2**18
 """Below this, starting threads costs more than it saves."""
-BATCHES_PER_THREAD = 4
-"""Keeps the threads evenly loaded."""
 WORKSPACE_SHARE = 0.25
 """All threads' temporaries together stay within this share of the data."""
-LEAST_BYTES = 2**15
-"""But no block or batch is smaller than this."""
+WORKSPACE_BYTES = 1_200_000
+"""But each thread may have this much: between smaller batches, threads queue for the GIL."""
 FEW_SLICES = 12
 LARGE_SLICE_BYTES = 2**21
 """Fewer and larger slices than these go one at a time, with BLAS's threads within each."""
