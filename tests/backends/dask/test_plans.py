@@ -41,6 +41,12 @@ def test_the_source_is_read_no_more_than_the_plan_needs(plan, options, passes, f
     assert source.passes == passes
 
 
+def test_a_source_that_is_in_memory_is_transformed_once(rng):
+    values = rng.normal(size=SAMPLES[0])
+    assert "tubal-first-pass" not in task_names(tubal.svd(da.from_array(values, SAMPLES[1]), 2))
+    assert "tubal-first-pass" in task_names(tubal.svd(Source(values).lazy(SAMPLES[1]), 2))
+
+
 def test_the_error_and_short_factor_of_many_samples_take_one_pass(rng):
     source = Source(rng.normal(size=SAMPLES[0]))
     d = tubal.svd(source.lazy(SAMPLES[1]), 2)

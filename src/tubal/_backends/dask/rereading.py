@@ -9,27 +9,36 @@ from __future__ import annotations
 from collections import Counter
 from typing import Any
 
+import numpy as np
 from dask._task_spec import convert_legacy_graph
 from dask.base import clone_key
 from dask.core import flatten
-from dask.task_spec import Alias, Task, TaskRef
+from dask.task_spec import Alias, DataNode, Task, TaskRef
 
 from tubal._arrays import Array
+from tubal._backends.dask import cluster
 from tubal._backends.dask.graph import build, each_block, merge_all, new_name, wrap
 from tubal._backends.dask.staging import WRITTEN
+from tubal._backends.memory import host_memory
 
 _GATE = "tubal-first-pass-"
 
 
 def again(x: Array, *after: Array) -> Array:
-    """A copy of the tasks that make ``x``, none of which starts before ``after`` is done."""
+    """A copy of the tasks that make ``x``, none of which starts before ``after`` is done.
+
+    Where its source is in memory anyway, ``x`` itself, which is then kept as it is on NumPy.
+    """
+    keys = list(flatten(x.__dask_keys__()))
+    graph = convert_legacy_graph(dict(x.__dask_graph__().cull(set(keys))))
+    if x.nbytes <= host_memory() / 8 and _entries_held(graph) >= x.size and not cluster.client():
+        return x
+
     done = (merge_all("wait", each_block("wait", y, y.dtype, _nothing), _nothing) for y in after)
     trees, roots = zip(*done, strict=True)
     gate = build("first-pass", (), x.dtype, trees, lambda: (_nothing, *roots))
     wait, seed = TaskRef((gate.name,)), gate.name
 
-    keys = list(flatten(x.__dask_keys__()))
-    graph = convert_legacy_graph(dict(x.__dask_graph__().cull(set(keys))))
     renamed = {key: _renamed(key, seed) for key in _worth_repeating(graph, keys)}
     layer: dict[Any, Any] = {}
     for key, new in renamed.items():
@@ -44,6 +53,12 @@ def again(x: Array, *after: Array) -> Array:
         new = (name, *key[1:])
         layer[new] = Task(new, _first, TaskRef(renamed.get(key, key)), wait)
     return wrap(name, layer, x.chunks, x.dtype, [x, gate])
+
+
+def _entries_held(graph: dict[Any, Any]) -> int:
+    values = (node.value if isinstance(node, DataNode) else node for node in graph.values())
+    # Not subclasses: a memory map is on disk.
+    return sum(value.size for value in values if type(value) is np.ndarray)
 
 
 def _renamed(key: Any, seed: str) -> Any:
