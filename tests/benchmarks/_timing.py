@@ -11,11 +11,11 @@ import threadpoolctl
 def best_times(calls, rounds=5, seconds=6, inspect=lambda result: None):
     """The least time of each call. They take turns, so that all meet the same conditions.
 
-    From the third round, none starts after `seconds`. `inspect` gets each call's first result.
+    From the fourth round, none starts after `seconds`. `inspect` gets each call's first result.
     """
     best, deadline = [float("inf")] * len(calls), time.monotonic() + seconds
     for turn in range(rounds):
-        if turn >= 2 and time.monotonic() > deadline:
+        if turn >= 3 and time.monotonic() > deadline:
             break
         for i, call in enumerate(calls):
             time.sleep(0.15)  # BLAS threads spin for a while after a call, and would slow the next.
@@ -41,7 +41,8 @@ class Machine(NamedTuple):
     @classmethod
     def measure(cls):
         square = np.random.default_rng(0).random((2000, 2000))
-        blas = threadpoolctl.threadpool_info()[0]
+        pools = threadpoolctl.threadpool_info()
+        blas = next((pool for pool in pools if "numpy" in pool["filepath"]), pools[0])
         source, target = np.ones((2, blas["num_threads"], 2**25 // blas["num_threads"]))
         with ThreadPoolExecutor(len(source)) as pool:
             calls = lambda: square @ square, lambda: list(pool.map(np.copyto, target, source))

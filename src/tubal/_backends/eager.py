@@ -218,11 +218,8 @@ class EagerBackend(Backend):
         def work(batch: slice) -> Sequence[Array]:
             return factored(x[batch, ...], packing[batch], solver, self.ops)
 
-        # The Gram route holds a square and short vectors, then long ones, in double precision.
-        short, size = min(rows, columns), rows * columns * precision(x).itemsize
-        entries = max(short * (short + 3 * packing.width), packing.width * 2 * max(rows, columns))
-        workspace = entries * (16 if arrays.is_complex(x) else 8) / size
-        batches = self.batches(count, size, workspace)
+        size = rows * columns * precision(x).itemsize
+        batches = self.batches(count, size, _workspace(rows, columns, packing.width, precision(x)))
         starts = (packing.offsets, packing.scalars.offsets, packing.offsets)
         left, sigma, right, tail = self.assemble(work, batches, starts)
         return Components(left, sigma, right), tail
@@ -258,6 +255,18 @@ class EagerBackend(Backend):
 
     def unpack(self, rows: Array, packing: Packing, dtype: DType) -> Array:
         return unpacked(rows, packing, packing.width, dtype)
+
+
+def _workspace(rows: int, columns: int, rank: int, dtype: DType) -> float:
+    """The temporaries of a truncated SVD, over the size of its slice."""
+    short, long = sorted((rows, columns))
+    if rank == short:
+        return 1  # More than that, but little beside a result that is larger than the input.
+    # The Gram route holds a square and short vectors, then long ones, in double precision.
+    # A slice of any other dtype is widened or conjugated on the way, a strip at a time.
+    strip = 0 if dtype == np.float64 else short * (short + min(long, 512))
+    entries = max(short * (short + 3 * rank), 2 * rank * long) + strip
+    return entries * (16 if dtype.kind == "c" else 8) / (short * long * dtype.itemsize)
 
 
 def unpacked(rows: Array, packing: Packing, width: int, dtype: DType) -> Array:

@@ -17,6 +17,7 @@ from tubal._decomposition import display
 from tubal._decomposition.collection import Collection
 from tubal._factors import spatial
 from tubal._factors.truncation import ranks_for, truncated, within
+from tubal._storage import save_factors
 
 
 class Decomposition(Collection, Generic[ArrayT]):
@@ -207,8 +208,6 @@ class Decomposition(Collection, Generic[ArrayT]):
         overwrite : bool
             Whether to replace what is there. It stays whole until the new one is complete.
         """
-        from tubal._storage import save_factors
-
         save_factors(self._factors, path, overwrite=overwrite)
 
     # It is not an array

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from tubal._arguments import admit
 from tubal._arguments.index import selection
-from tubal._arrays import Array, cast
+from tubal._arrays import Array, Host, cast
 from tubal._factors.factors import Factors
 from tubal._kernels import factorisations
 from tubal._kernels.components import Components
@@ -44,20 +45,27 @@ def diagonal(factors: Factors) -> Array:
 
 def reconstruction(factors: Factors, index: Any = None) -> Array:
     """``U ⋆ S ⋆ Vᴴ``, or a part of it."""
-    backend, frame, shape = factors.backend, factors.frame, factors.shape
-    part = selection(index, shape)
-    *pick, rows, columns = (part.positions[axis] for axis in frame.order)
-    lengths = [n if p is None else len(p) for n, p in zip(shape, part.positions, strict=True)]
-    if 0 in lengths:
-        a = backend.asarray(np.empty(lengths, factors.dtype))
-    else:
-        left = factors.left if rows is None else backend.take(factors.left, rows, 1)
-        right = factors.right if columns is None else backend.take(factors.right, columns, 1)
-        components = Components(left, factors.sigma, right)
-        a = backend.rebuild(components, factors.packing, frame, factors.dtype, pick)
-    if len(part.order) < len(shape):
+    part = selection(index, factors.shape)
+    a = block(factors, part.positions)
+    if len(part.order) < len(factors.shape):
         a = a[part.squeeze]
-    return a if part.order == tuple(sorted(part.order)) else backend.permute(a, part.order)
+    in_order = part.order == tuple(sorted(part.order))
+    return a if in_order else factors.backend.permute(a, part.order)
+
+
+def block(factors: Factors, positions: Sequence[Host | None]) -> Array:
+    """The reconstruction at every combination of each axis's positions. None means all."""
+    backend, frame = factors.backend, factors.frame
+    given = list(zip(factors.shape, positions, strict=True))
+    lengths = [n if p is None else len(p) for n, p in given]
+    if 0 in lengths:
+        return backend.asarray(np.empty(lengths, factors.dtype))
+    picks = [None if p is None or np.array_equal(p, np.arange(n)) else p for n, p in given]
+    *tube, rows, columns = (picks[axis] for axis in frame.order)
+    left = factors.left if rows is None else backend.take(factors.left, rows, 1)
+    right = factors.right if columns is None else backend.take(factors.right, columns, 1)
+    components = Components(left, factors.sigma, right)
+    return backend.rebuild(components, factors.packing, frame, factors.dtype, tube)
 
 
 def times_basis(factors: Factors, *, adjoint: bool, **named: Any) -> Array:

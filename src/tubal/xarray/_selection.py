@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 
 from tubal._arguments.index import selection
-from tubal._arrays import Array, Host
 from tubal._factors import Factors
+from tubal._factors.spatial import block
 from tubal.xarray._labels import Labels, labelled
 
 
@@ -39,7 +39,7 @@ def selected(
     if dims == tuple(dim for positions in wanted.values() for dim in positions.dims) and all(
         positions.ndim <= 1 for positions in wanted.values()
     ):
-        data = _block(factors, [np.atleast_1d(p.values) for p in wanted.values()])
+        data = block(factors, [np.atleast_1d(p.values) for p in wanted.values()])
         data = data[tuple(slice(None) if p.ndim else 0 for p in wanted.values())]
     else:
         data = _points(factors, wanted).transpose(*dims).data
@@ -53,20 +53,4 @@ def _points(factors: Factors, wanted: dict[Hashable, xr.Variable]) -> xr.Variabl
         dim: xr.Variable(positions.dims, np.searchsorted(each, positions.values))
         for (dim, positions), each in zip(wanted.items(), distinct, strict=True)
     }
-    return xr.Variable(tuple(wanted), _block(factors, distinct)).isel(within)
-
-
-def _block(factors: Factors, positions: list[Host]) -> Array:
-    """Every combination of these positions: unlike NumPy's, xarray's indexers may all be lists."""
-    backend, frame = factors.backend, factors.frame
-    if not all(map(len, positions)):
-        return backend.asarray(np.empty([len(p) for p in positions], factors.dtype))
-    *tube, rows, columns = (
-        None if np.array_equal(positions[axis], np.arange(factors.shape[axis])) else positions[axis]
-        for axis in frame.order
-    )
-    kept = factors.components._replace(
-        left=factors.left if rows is None else backend.take(factors.left, rows, 1),
-        right=factors.right if columns is None else backend.take(factors.right, columns, 1),
-    )
-    return backend.rebuild(kept, factors.packing, frame, factors.dtype, tube)
+    return xr.Variable(tuple(wanted), block(factors, distinct)).isel(within)
