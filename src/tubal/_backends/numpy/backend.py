@@ -24,6 +24,10 @@ Block = tuple[slice, slice]
 
 _ALL = slice(None)
 
+# glibc hands freed memory back to the system until it has seen a block of such a size freed.
+# Before that, every block's temporaries fault in anew, which can triple a transform's time.
+np.empty(tuning.RECYCLED_BYTES, np.uint8)
+
 
 class NumPyBackend(EagerBackend):
     """Never converts a whole input: only blocks that fit in the cache."""

@@ -16,6 +16,8 @@ WORKSPACE_SHARE = 0.25
 """All threads' temporaries together stay within this share of the data."""
 WORKSPACE_BYTES = 1_200_000
 """But each thread may have this much: between smaller batches, threads queue for the GIL."""
+RECYCLED_BYTES = 30_000_000
+"""Temporaries up to this size are reused by the allocator, whose own limit is 32 MiB."""
 FEW_SLICES = 12
 LARGE_SLICE_BYTES = 2**21
 """Fewer and larger slices than these go one at a time, with BLAS's threads within each."""
