@@ -128,7 +128,10 @@ def test_force_spares_the_input_and_other_folders(run, fail):
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-def test_an_interruption_keeps_the_old_output(number, fail, monkeypatch):
+def test_an_interruption_keeps_the_old_output(number, fail, monkeypatch, request):
+    # A shell starts background jobs with SIGINT ignored.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     Path("a.tubal").write_text("old")
     monkeypatch.setattr(commands, "move_into_place", lambda *paths: signal.raise_signal(number))
     assert "interrupted" in fail("compress in.npy a.tubal --tol 0.1 --force", 130)

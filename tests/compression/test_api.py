@@ -75,7 +75,7 @@ def test_a_masked_array_with_no_free_value_is_refused(path):
 
 @pytest.mark.parametrize("a", [{"a": 1}, None, np.array([object()]), "winds.nc"])
 def test_what_is_not_data_is_refused(a, path):
-    with pytest.raises(TypeError, match="a must be an array"):
+    with pytest.raises(TypeError, match=r"a must be (an|a dense) array"):
         tubal.compress(a, path, tol=0.1)
 
 

@@ -43,8 +43,9 @@ def test_the_source_is_read_no_more_than_the_plan_needs(plan, options, passes, f
 
 def test_a_source_that_is_in_memory_is_transformed_once(rng):
     values = rng.normal(size=SAMPLES[0])
-    assert "tubal-first-pass" not in task_names(tubal.svd(da.from_array(values, SAMPLES[1]), 2))
-    assert "tubal-first-pass" in task_names(tubal.svd(Source(values).lazy(SAMPLES[1]), 2))
+    for a, passes in (da.from_array(values, SAMPLES[1]), 1), (Source(values).lazy(SAMPLES[1]), 2):
+        keys = tubal.svd(a, 2).__dask_graph__()
+        assert sum("tubal-transform" in str(key) for key in keys) == passes * a.npartitions
 
 
 def test_the_error_and_short_factor_of_many_samples_take_one_pass(rng):

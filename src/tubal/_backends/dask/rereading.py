@@ -27,19 +27,18 @@ _GATE = "tubal-first-pass-"
 def again(x: Array, *after: Array) -> Array:
     """A copy of the tasks that make ``x``, none of which starts before ``after`` is done.
 
-    Where its source is in memory anyway, ``x`` itself, which is then kept as it is on NumPy.
+    Where the source is in memory anyway, the chunks of ``x`` are kept instead, as on NumPy.
     """
     keys = list(flatten(x.__dask_keys__()))
     graph = convert_legacy_graph(dict(x.__dask_graph__().cull(set(keys))))
-    if x.nbytes <= host_memory() / 8 and _entries_held(graph) >= x.size and not cluster.client():
-        return x
+    keep = x.nbytes <= host_memory() / 8 and _entries_held(graph) >= x.size and not cluster.client()
 
     done = (merge_all("wait", each_block("wait", y, y.dtype, _nothing), _nothing) for y in after)
     trees, roots = zip(*done, strict=True)
     gate = build("first-pass", (), x.dtype, trees, lambda: (_nothing, *roots))
     wait, seed = TaskRef((gate.name,)), gate.name
 
-    renamed = {key: _renamed(key, seed) for key in _worth_repeating(graph, keys)}
+    renamed = {} if keep else {key: _renamed(key, seed) for key in _worth_repeating(graph, keys)}
     layer: dict[Any, Any] = {}
     for key, new in renamed.items():
         copy = graph[key].substitute(
