@@ -21,6 +21,24 @@ def test_every_route_of_the_dct_is_scipys(length, dtype, rng):
     np.testing.assert_allclose(tubal.from_spectrum(spectrum, transform="dct"), a, atol=tol)
 
 
+@pytest.mark.parametrize("axes", [(0, 2), (2, 0), (1, 2), (2, 1), (0, 1)])
+@pytest.mark.parametrize("rows", [1, 5])
+def test_tubes_transformed_in_one_call_give_what_the_matrix_gives(axes, rows, rng):
+    a = np.ascontiguousarray(np.moveaxis(rng.normal(size=(rows, rows, 60)), (0, 1), axes))
+    a.flags.writeable = False
+
+    def results(**how):
+        d = tubal.svd(a, 1, **how)
+        yield from (d.reconstruct(), *d, d.expand(d.project(a)), d.reconstruct(np.s_[:1, :1, :1]))
+        yield from (d.reconstruct(), tubal.matmul(a, a, **how), *tubal.qr(a, **how))
+        yield from (tubal.solve(a, a, **how), tubal.pinv(a, **how), tubal.shrink(a, 2, **how))
+
+    matrix = scipy.fft.dct(np.eye(60), axis=0, norm="ortho")
+    fast, plain = (list(results(transform=t, axes=axes)) for t in ("dct", matrix))
+    for found, expected in zip(fast, plain, strict=True):
+        np.testing.assert_allclose(found, expected, atol=1e-9)
+
+
 @pytest.mark.parametrize("rank", [1, 7, 28, 60])
 @pytest.mark.parametrize("is_complex", [False, True])
 def test_lapack_gives_the_leading_eigenvectors(rank, is_complex, rng):
