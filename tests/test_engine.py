@@ -81,7 +81,10 @@ def test_a_saved_decomposition_opens_with_its_labels(tmp_path):
 def test_groups_open_alone_or_as_a_tree(tmp_path):
     tree = xr.DataTree.from_dict({"/a": xr.Dataset({"t": (DIMS, field())})})
     tubal.compress(tree, tmp_path / "a.tubal", tol=0.01)
-    xr.testing.assert_allclose(xr.open_datatree(tmp_path / "a.tubal"), tree, atol=0.1)
+    back = xr.open_datatree(tmp_path / "a.tubal")
+    assert back.groups == tree.groups
+    for group in tree.groups:
+        xr.testing.assert_allclose(back[group].dataset, tree[group].dataset, atol=0.1)
     assert list(xr.open_dataset(tmp_path / "a.tubal", group="a")) == ["t"]
     with pytest.raises(ValueError, match="'/a'"):
         xr.open_dataset(tmp_path / "a.tubal", group="b")

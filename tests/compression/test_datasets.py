@@ -90,7 +90,10 @@ def test_a_tree_returns_as_a_tree(path):
     leaf = xr.Dataset({"t": (DIMS, field())})
     tree = xr.DataTree.from_dict({"/": xr.Dataset(coords={"x": range(16)}), "/a/b": leaf})
     assert list(tubal.compress(tree, path, tol=0.05).variables) == ["a/b/t"]
-    xr.testing.assert_allclose(tubal.decompress(path), tree, atol=0.2)
+    back = tubal.decompress(path)
+    assert back.groups == tree.groups
+    for group in tree.groups:
+        xr.testing.assert_allclose(back[group].dataset, tree[group].dataset, atol=0.2)
 
 
 def test_axes_and_transforms_go_by_name(path):

@@ -2,6 +2,7 @@
 
 import errno
 import os
+import pickle
 import subprocess
 import sys
 from pathlib import Path
@@ -12,6 +13,7 @@ import pytest
 from zarr.storage import MemoryStore, WrapperStore, ZipStore
 
 from tubal._storage import FileError, create, open_file
+from tubal._storage.sinks import open_sink
 
 
 def write(place, array, **options):
@@ -67,6 +69,14 @@ def test_failing_task_changes_nothing(place, exists):
         write(place, da.arange(40, chunks=2).map_blocks(fail, meta=np.ones(0, int)), overwrite=True)
     assert listing(place) == before
     assert not exists or content(place) == [0, 1, 2]
+
+
+def test_a_task_that_outlives_a_failed_run_writes_nothing(place):
+    before = listing(place)
+    sink = open_sink(place, overwrite=False)
+    sink.abandon()
+    sink.receive("a/c.0", b"late")
+    assert listing(place) == before
 
 
 @pytest.mark.parametrize("name", ["a.tubal", "a.zarr"])
@@ -153,6 +163,16 @@ def test_zip_store_is_written_once(tmp_path):
         write(store, da.arange(3, chunks=2))
         with pytest.raises(ValueError, match="cannot delete"):
             write(store, np.arange(2), overwrite=True)
+    assert content(tmp_path / "a.zip") == [0, 1, 2]
+
+
+def test_copying_a_task_never_empties_a_zip_store(tmp_path):
+    with ZipStore(tmp_path / "a.zip", mode="w") as store:
+        write(store, np.arange(3))
+        with pytest.raises(TypeError, match="mode='r'"):
+            pickle.dumps(open_file(store))
+    with ZipStore(tmp_path / "b.zip", mode="w") as store:
+        assert b"b.zip" not in pickle.dumps(open_sink(store, overwrite=False))
     assert content(tmp_path / "a.zip") == [0, 1, 2]
 
 

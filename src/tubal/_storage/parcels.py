@@ -37,7 +37,7 @@ def deliver(sink: Sink | None, parcel: Parcel) -> Delivery:
     """Write a parcel, or with no sink only measure it."""
     if sink is not None:
         for key, data in parcel.objects.items():
-            sink.put(key, data)
+            sink.receive(key, data)
     return {key: Receipt.of(data) for key, data in parcel.objects.items()}, parcel.note
 
 

@@ -115,6 +115,11 @@ class FolderSource:
 class StoreSource:
     store: "Store"
 
+    def __getstate__(self) -> dict[str, "Store"]:
+        if getattr(self.store, "_zmode", "r") == "w":
+            raise TypeError("a copy of this ZipStore would empty its file: open it with mode='r'")
+        return {"store": self.store}
+
     def get(self, key: str) -> bytes | None:
         prototype = require("zarr.core.buffer", "io").default_buffer_prototype()
         wait(self.store._ensure_open())

@@ -69,7 +69,7 @@ def create(path: Location, kind: str, *, overwrite: bool = False) -> Iterator["W
         yield Writer(draft, "")
         draft.commit()
     except BaseException:
-        sink.abort()
+        sink.abandon()
         raise
 
 
