@@ -186,3 +186,16 @@ def test_an_input_that_fails_its_checksum_is_refused(name, fail):
     data[5000] ^= 1
     Path(name).write_bytes(data)
     assert "CRC" in fail(f"compress {name} a.tubal --tol 0.1")
+
+
+@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("name", ["", "member"])
+def test_the_fill_value_of_a_bare_zarr_array_is_a_gap(version, name, run):
+    values = field().astype("f4")
+    values[:, :3] = -9999
+    zarr.create_array("in.zarr", name=name, data=values, fill_value=-9999, zarr_format=version)
+    run("compress in.zarr a.tubal --tol 0.05")
+    run("decompress a.tubal out.zarr")
+    back = zarr.open_array("out.zarr", path=name)[...]
+    assert (back[:, :3] == -9999).all()
+    assert np.linalg.norm(back - values) <= 0.05 * np.linalg.norm(values[:, 3:])

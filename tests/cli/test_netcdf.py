@@ -174,3 +174,37 @@ def test_an_absurd_size_is_refused_before_it_is_read(fail):
         file.createDimension("z", 10**12)
         file.createVariable("z", "f8", ("z",), chunksizes=(100,))
     assert "declares 8,000,000,000,000 bytes" in fail("compress in.nc a.tubal --tol 0.1")
+
+
+@pytest.mark.parametrize(
+    ("dtype", "gap", "attrs"),
+    [
+        ("i2", -32767, {"scale_factor": 0.01}),
+        ("u4", 2**32 - 1, {}),
+        ("f4", -9999, {"valid_range": np.float32([0, 2000])}),
+        ("i2", 9999, {"valid_max": np.int16(2000)}),
+        ("f4", -np.arange(1.0, 49).reshape(3, 16), {"valid_min": np.float32(0)}),
+    ],
+    ids=["unwritten", "unwritten unsigned", "valid_range", "valid_max", "many invalid"],
+)
+def test_gaps_that_no_fill_value_declares_stay_gaps(dtype, gap, attrs, run):
+    values = np.abs(900 * field()).astype(dtype)
+    values[:, :3] = gap
+    with create("in.nc") as file:
+        add(file, "v", values, **attrs)
+    run("compress in.nc a.tubal --tol 0.05")
+    run("decompress a.tubal out.nc")
+    with netCDF4.Dataset("in.nc") as given, netCDF4.Dataset("out.nc") as found:
+        before, after = (file["v"][:].astype(float) for file in (given, found))
+    assert before.mask.sum() == 8 * 3 * 16
+    assert np.array_equal(before.mask, after.mask)
+    assert np.sum((after - before) ** 2) <= 0.05**2 * np.sum(before**2)
+
+
+def test_only_the_times_that_cannot_be_decoded_stay_numbers(run):
+    with create("in.nc") as file:
+        add(file, "time", np.arange(8.0), ("time",), units="days since 2000-01-01")
+        add(file, "month", np.arange(8.0), ("time",), units="hour since 0000-01-01")
+    run("compress in.nc a.tubal --tol 0.05")
+    back = tubal.decompress("a.tubal")
+    assert (back.time.dtype.kind, back.month.dtype.kind) == ("M", "f")

@@ -92,3 +92,11 @@ def test_load_points_to_decompress(path):
     tubal.compress(field(), path, tol=0.1)
     with pytest.raises(ValueError, match="decompress"):
         tubal.load(path)
+
+
+@pytest.mark.parametrize("chunks", [None, 4])
+def test_a_masked_array_keeps_its_fill_value(chunks, path):
+    a = np.ma.masked_array(field(), field() > 0.5, fill_value=-999)
+    tubal.compress(a, path, tol=0.1)
+    back = tubal.decompress(path, chunks=chunks)
+    assert (back.compute() if chunks else back).fill_value == -999

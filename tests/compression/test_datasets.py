@@ -205,3 +205,25 @@ def test_a_damaged_file_never_gives_other_values(tmp_path_factory, place, bit):
         assert "a.tubal" in str(error)  # noqa: PT017
     else:
         xr.testing.assert_identical(back, whole)
+
+
+def test_constant_variables_take_no_share_of_a_ratio_wherever_they_stand(path):
+    walk = np.random.default_rng(0).normal(size=(30, 30, 30)).cumsum(axis=0)
+    variables = {"a": walk, "b": walk * 0, "c": walk * np.nan}
+    for order in "abc", "bca":
+        dataset = xr.Dataset({name: (DIMS, variables[name]) for name in order})
+        size = tubal.compress(dataset, path, ratio=30, overwrite=True).bytes_after
+        assert 0.8 < size / (dataset.nbytes / 30) <= 1
+
+
+def test_the_ratio_that_an_error_advises_can_be_reached(path):
+    dataset = xr.Dataset({name: (DIMS, field(seed=i)) for i, name in enumerate("abcde")})
+    with pytest.raises(ValueError, match="below") as caught:
+        tubal.compress(dataset, path, ratio=1000)
+    advised = float(str(caught.value).split()[-1]) - 0.1
+    assert tubal.compress(dataset, path, ratio=advised).ratio >= advised
+
+
+def test_a_tree_keeps_its_name(path):
+    tubal.compress(xr.DataTree(xr.Dataset({"a": (DIMS, field())}), name="ocean"), path, tol=0.1)
+    assert tubal.decompress(path).name == "ocean"

@@ -71,3 +71,9 @@ def test_data_arrays_are_matched_by_name(rng):
 def test_bad_input_is_named(x, y, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         tubal.psnr(x, y, **options)
+
+
+def test_masked_entries_of_a_dask_array_are_skipped():
+    da = pytest.importorskip("dask.array")
+    a = np.arange(12).reshape(3, 4)
+    assert tubal.psnr(da.ma.masked_greater(da.from_array(a, 2), 10), a + 1) == pytest.approx(20)

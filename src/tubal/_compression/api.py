@@ -7,14 +7,17 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from tubal._compression.datasets.contents import UNNAMED, Contents
 from tubal._compression.datasets.reader import chunks_of, read_contents, read_outline
 from tubal._compression.datasets.summary import summarise
-from tubal._compression.datasets.writer import Progress, encode_to_ratio, write_contents
+from tubal._compression.datasets.writer import Progress, write_contents
 from tubal._compression.decoder import EncodedArray
 from tubal._compression.encoder import encode
 from tubal._compression.host import on_host
-from tubal._compression.masked import is_masked, join_mask, split_mask
+from tubal._compression.masked import has_default_fill, is_masked, join_mask, split_mask
+from tubal._compression.ratio import encode_to_ratio
 from tubal._compression.report import Report, VariableReport
 from tubal._compression.saved import Reconstruction
 from tubal._compression.target import Target
@@ -133,7 +136,10 @@ def decompress(path: Location, *, chunks: Any = None) -> Any:
     root = open_file(path)
     if root.kind == "compressed" and "contents" not in root:
         values = EncodedArray(root).read(chunks)
-        return join_mask(values, root.array("masked")) if "masked" in root else values
+        if "masked" not in root:
+            return values
+        fill = root.read("masked-fill")[()] if "masked-fill" in root else None
+        return join_mask(values, root.array("masked"), fill)
     if root.kind == "decomposition" and "labels" not in root:
         return Reconstruction(root).read(chunks)
     if isinstance(chunks, Mapping):
@@ -171,6 +177,8 @@ def write_file(
         )
     with create(path, "compressed", overwrite=overwrite) as root:
         if is_masked(array):
+            if isinstance(array, np.ma.MaskedArray) and not has_default_fill(array):
+                root.write("masked-fill", np.asarray(array.fill_value))
             array, mask, options["fill_values"] = split_mask(array)
             root.write("masked", mask)
         run: Callable[[Target], object] = partial(

@@ -73,7 +73,8 @@ def encode(
         for mode in scheme.modes if scheme else ():
             needed += 0 if mode.matrix is None else mode.matrix.nbytes + 1024
         if needed > target.value:
-            raise UnreachableSizeError(needed)
+            varying = sum(note.summary.count for note in notes if note.summary.spread)
+            raise UnreachableSizeError(needed, varying * dtype.itemsize)
         goals = _share_bytes(notes, target.value - needed, dtype.itemsize)
     elif scheme:
         _, notes = tiles.run(packer.survey, surveying, dry=True)

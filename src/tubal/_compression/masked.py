@@ -33,9 +33,15 @@ def split_mask(array: Any) -> tuple[Any, Any, tuple[Any, ...]]:
     return masks.filled(array, free[-1]), mask, (free[-1],)
 
 
-def join_mask(values: Any, mask: ChunkedArray) -> Any:
+def join_mask(values: Any, mask: ChunkedArray, fill_value: Any) -> Any:
     """Return ``values``, NumPy or Dask, as a masked array."""
-    return _masks_of(values).masked_array(values, mask.read(getattr(values, "chunks", None)))
+    hidden = mask.read(getattr(values, "chunks", None))
+    return _masks_of(values).masked_array(values, hidden, fill_value=fill_value)
+
+
+def has_default_fill(array: Any) -> bool:
+    """Say whether a NumPy masked array has the ``fill_value`` that a new one would."""
+    return bool(array.fill_value == np.ma.masked_array(np.empty(0, array.dtype)).fill_value)
 
 
 def _masks_of(array: Any) -> Any:

@@ -11,6 +11,7 @@ import numpy as np
 from tubal._arguments import admit
 from tubal._arguments.arrays import as_array
 from tubal._arrays import Array, DType, cast, is_complex, namespace, real_part
+from tubal._compression.masked import is_masked
 
 
 def psnr(reference: Any, estimate: Any, *, data_range: float | None = None) -> float:
@@ -92,6 +93,11 @@ def _plain(name: str, a: Any) -> Array:
         raise TypeError(f"{name} is a Dataset: pass one of its variables")
     if xarray and isinstance(a, xarray.DataArray):
         a = a.data
+    if is_masked(a) and not isinstance(a, np.ndarray):
+        dtype = np.result_type(a.dtype, np.nan)
+        return a.map_blocks(
+            lambda x: np.ma.filled(x.astype(dtype), np.nan), meta=np.empty(0, dtype)
+        )
     return as_array(name, np.where(a.mask, np.nan, a.data) if np.ma.is_masked(a) else a)
 
 

@@ -54,9 +54,11 @@ class Outcome:
 class UnreachableSizeError(ValueError):
     """Even with no component at all, an array takes ``needed`` bytes."""
 
-    def __init__(self, needed: int) -> None:
-        super().__init__(needed)
+    def __init__(self, needed: int, varying: int) -> None:
+        super().__init__(needed, varying)
         self.needed = needed
+        self.varying = varying
+        """The bytes of the entries that components could describe."""
 
     def __str__(self) -> str:
         return f"the array needs at least {self.needed} bytes; ask for a lower ratio"

@@ -39,7 +39,8 @@ def read_zarr(path: Path, scratch: Path) -> Contents:
     _check_size(arrays, path)
     origin = {"format": "zarr", "version": root.metadata.zarr_format}
     if isinstance(root, zarr.Array):
-        array = xarray.DataArray(_variable(root, "dim", allowance))
+        array = xarray.DataArray(variable := _variable(root, "dim", allowance))
+        array.encoding = variable.encoding
         return replace(Contents.of(array), origin={**origin, "bare": True, "fill": root.fill_value})
     if all(_dims(array) or not array.ndim for array in arrays):
         groups = xarray.open_groups(path, engine="zarr", consolidated=False, **_AS_STORED)
@@ -77,6 +78,8 @@ def write_zarr(contents: Contents, path: Path) -> None:
     for group, dataset in groups.items():
         _check_names([*(group.split("/")[1:] if group != "/" else ()), *dataset.variables])
         for variable in dataset.variables.values():
+            if version == 2:
+                variable.encoding.pop("fill_value", None)  # xarray takes it only for version 3
             if variable.chunks:
                 variable.data = _evenly_chunked(variable.data)
     for group, dataset in groups.items():
@@ -123,7 +126,10 @@ def _dims(array: Any) -> Any:
 
 def _variable(array: Any, name: str, allowance: Allowance) -> Any:
     dims = _dims(array) or [f"{name}_{axis}" for axis in range(array.ndim)]
-    return require("xarray", "io").Variable(dims, allowance.take(array), dict(array.attrs))
+    encoding = {"fill_value": array.fill_value} if array.dtype.kind in "iuf" else {}
+    return require("xarray", "io").Variable(
+        dims, allowance.take(array), dict(array.attrs), encoding
+    )
 
 
 def _check_names(names: list[str]) -> None:

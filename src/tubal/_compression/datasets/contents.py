@@ -22,7 +22,7 @@ class Contents:
     groups: Mapping[str, xr.Dataset]
     form: Literal["array", "DataArray", "Dataset", "DataTree"] = "Dataset"
     name: Hashable = None
-    """A DataArray's own name, which may be None or a coordinate's."""
+    """A DataTree's or DataArray's own name, which may be None or a coordinate's."""
     encoded: bool = False
     """Whether values are as a file holds them: packed, with fill values, times as numbers."""
     origin: Mapping[str, Any] = field(default_factory=dict)
@@ -38,7 +38,7 @@ class Contents:
                 "/" if path == "." else f"/{path}": node.to_dataset(inherit=node is data)
                 for path, node in nodes.items()
             }
-            return cls(groups, "DataTree")
+            return cls(groups, "DataTree", data.name)
         if isinstance(data, xarray.Dataset):
             return cls({"/": data})
         if not isinstance(data, xarray.DataArray):
@@ -70,7 +70,7 @@ class Contents:
     def unwrap(self) -> Any:
         """Return the kind of object that `of` was given."""
         if self.form == "DataTree":
-            return require("xarray", "xarray").DataTree.from_dict(self.groups)
+            return require("xarray", "xarray").DataTree.from_dict(self.groups, name=self.name)
         if self.form == "Dataset":
             return self.groups["/"]
         (array,) = self.groups["/"].data_vars.values()
@@ -93,5 +93,21 @@ def _decode(dataset: xr.Dataset, options: Mapping[str, Any]) -> Any:
         except (ValueError, OverflowError):
             if "decode_times" in options:
                 raise
-            # Units such as "hour since 0000-01-01" name no date: leave those times as numbers.
+        # Units such as "hour since 0000-01-01" name no date: leave those times as numbers.
+        dated = {name: _is_dated(dataset, name) for name in dataset.variables}
+        for name, variable in dataset.variables.items():
+            if not dated[name] and isinstance(bounds := variable.attrs.get("bounds"), str):
+                dated[bounds] = False
+        try:
+            return xarray.decode_cf(dataset, **options, decode_times=dated)
+        except (ValueError, OverflowError):
             return xarray.decode_cf(dataset, **options, decode_times=False)
+
+
+def _is_dated(dataset: xr.Dataset, name: Hashable) -> bool:
+    xarray = require("xarray", "xarray")
+    try:
+        xarray.decode_cf(xarray.Dataset({name: dataset.variables[name]}), decode_timedelta=False)
+    except (ValueError, OverflowError):
+        return False
+    return True

@@ -39,7 +39,7 @@ class Packing:
         signs = {"true": "u", "false": "i"}
         if dtype.kind in "iu" and (kind := signs.get(str(attrs.get("_Unsigned")).lower())):
             dtype = np.dtype(f"{kind}{dtype.itemsize}")
-        marks = [*_numbers(attrs.get("_FillValue")), *_numbers(attrs.get("missing_value"))]
+        marks = [*numbers_of(attrs.get("_FillValue")), *numbers_of(attrs.get("missing_value"))]
         if "_FillValue" not in attrs and dtype.kind == "f" and dtype.itemsize > 2:
             marks.append(_UNWRITTEN)
         with np.errstate(all="ignore"):
@@ -49,8 +49,8 @@ class Packing:
             for mark, cast in casts
             if dtype.kind in "fc" or mark in (cast, cast.astype(declared))
         ]
-        scale = [*_numbers(attrs.get("scale_factor")), 1][0]
-        offset = [*_numbers(attrs.get("add_offset")), 0][0]
+        scale = [*numbers_of(attrs.get("scale_factor")), 1][0]
+        offset = [*numbers_of(attrs.get("add_offset")), 0][0]
         return cls(dtype, tuple(dict.fromkeys(fills)), scale, offset)
 
     def pack(self, values: NDArray[Any]) -> NDArray[Any]:
@@ -141,7 +141,7 @@ def in_blocks(array: Any) -> Any:
     return require("dask.array", "io").from_array(array, chunks="16 MiB", name=False)
 
 
-def _numbers(attribute: Any) -> list[Any]:
+def numbers_of(attribute: Any) -> list[Any]:
     """Return the finite numbers of an attribute, which a careless file may give as text."""
     values = np.ravel(attribute)
     return list(values[np.isfinite(values)]) if values.dtype.kind in "iuf" else []

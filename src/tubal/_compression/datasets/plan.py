@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from tubal._compression.datasets.contents import Contents
+from tubal._compression.datasets.gaps import implied_fills
 from tubal._compression.datasets.packing import PACKING_KEYS, Packing
 from tubal._compression.host import on_host
 
@@ -154,5 +155,9 @@ def _approximate(path: str, name: Hashable, variable: xr.Variable, encoded: bool
     packing = Packing.of(variable.attrs, dtype)
     if not encoded:
         # The caller sees the stored numbers, so the target is about those.
-        return Plan(*known, values, Packing(dtype, packing.fill_values))
-    return Plan(*known, values if packing.dtype == dtype else values.astype(packing.dtype), packing)
+        packing = Packing(dtype, packing.fill_values)
+    stored = values if packing.dtype == dtype else values.astype(packing.dtype)
+    implied = implied_fills(variable, stored, encoded=encoded)
+    if implied is None:
+        return Plan(*known, values)
+    return Plan(*known, stored, replace(packing, fill_values=(*packing.fill_values, *implied)))

@@ -10,7 +10,8 @@ from tubal._compression.datasets.contents import Contents, full_name
 from tubal._compression.datasets.packing import PACKING_KEYS
 from tubal._compression.datasets.plan import Plan, matrix_axes, plan_variables, tube_transforms
 from tubal._compression.encoder import encode
-from tubal._compression.target import Target, UnreachableSizeError
+from tubal._compression.ratio import share_ratio
+from tubal._compression.target import Target
 from tubal._storage import Writer
 from tubal._storage.labels import describe, write_document
 
@@ -50,51 +51,27 @@ def write_contents(
         group.write("exact", plan.stored)
     root.attrs["target"] = {target.kind: target.value}
 
-    total = remaining = sum(job[0].stored.nbytes for job in jobs)
+    sizes = [job[0].stored.nbytes for job in jobs]
 
-    def advance(plan: Plan, fraction: float) -> None:
-        done = total - remaining + fraction * plan.stored.nbytes
-        progress(full_name(plan.path, plan.name), done / max(total, 1))
-
-    for plan, group, own_target, pair, kind in jobs:
+    def run(number: int, target: Target, *, quiet: bool = False) -> None:
+        plan, group, _, pair, kind = jobs[number]
         assert plan.packing
-        run = partial(
-            encode,
-            plan.stored,
-            group,
-            axes=pair,
-            transform=kind,
-            fill_values=plan.packing.fill_values,
-            progress=partial(advance, plan),
+
+        def advance(fraction: float) -> None:
+            done = sum(sizes[:number]) + fraction * sizes[number]
+            progress(full_name(plan.path, plan.name), done / max(sum(sizes), 1))
+
+        options: dict[str, Any] = {"fill_values": plan.packing.fill_values, "transform": kind}
+        encode(
+            plan.stored, group, target, axes=pair, progress=None if quiet else advance, **options
         )
-        if target.kind == "ratio":
-            share = plan.stored.nbytes / remaining if remaining else 1
-            encode_to_ratio(run, root, contents.nbytes, target.value, share)
-        else:
-            run(own_target)
-        remaining -= plan.stored.nbytes
-    if target.kind == "ratio" and root.nbytes > contents.nbytes / target.value:
-        raise _unreachable(target.value, contents.nbytes, root.nbytes)
 
-
-def encode_to_ratio(
-    run: Callable[[Target], object], root: Writer, nbytes: int, ratio: float, share: float = 1
-) -> None:
-    """Run the codec with its share of the bytes that ``ratio`` leaves, or the least it needs."""
-    left = int(nbytes / ratio) - root.nbytes
-    try:
-        run(Target("nbytes", max(int(left * share), 1)))
-    except UnreachableSizeError as error:
-        if error.needed > left:
-            raise _unreachable(ratio, nbytes, root.nbytes + error.needed) from None
-        run(Target("nbytes", error.needed))
-
-
-def _unreachable(ratio: float, nbytes: int, needed: int) -> ValueError:
-    return ValueError(
-        f"ratio={ratio:g} cannot be reached: it allows {int(nbytes / ratio)} bytes, and the file "
-        f"needs at least {needed}; ask for a ratio below {nbytes / needed:.1f}"
-    )
+    if target.kind == "ratio":
+        runs = [partial(run, number) for number in range(len(jobs))]
+        share_ratio(runs, root, contents.nbytes, target.value)
+    else:
+        for number, job in enumerate(jobs):
+            run(number, job[2])
 
 
 def _document(contents: Contents, plans: list[Plan]) -> dict[str, Any]:

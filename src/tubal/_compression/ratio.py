@@ -1,0 +1,49 @@
+"""Turning a ``ratio`` into bytes for each array of a file."""
+
+import math
+from collections.abc import Callable, Sequence
+
+from tubal._compression.target import Target, UnreachableSizeError
+from tubal._storage import Writer
+
+
+def share_ratio(
+    runs: Sequence[Callable[..., object]], root: Writer, nbytes: int, ratio: float
+) -> None:
+    """Each variable gets the least that it needs, and the rest by the size of what varies in it."""
+    least = [_least(run) for run in runs]
+    for number, run in enumerate(runs):
+        own, rest = least[number], least[number:]
+        needed = root.nbytes + sum(each.needed for each in rest)
+        if needed > nbytes / ratio:
+            raise _unreachable(ratio, nbytes, needed)
+        share = own.varying / max(sum(each.varying for each in rest), 1)
+        run(Target("nbytes", own.needed + int((nbytes / ratio - needed) * share)))
+    if root.nbytes > nbytes / ratio:
+        raise _unreachable(ratio, nbytes, root.nbytes)
+
+
+def _least(run: Callable[..., object]) -> UnreachableSizeError:
+    """The codec refuses one byte before it writes anything, and says what it needs."""
+    try:
+        run(Target("nbytes", 1), quiet=True)
+    except UnreachableSizeError as error:
+        return error.with_traceback(None)
+    raise AssertionError("no array fits in one byte")
+
+
+def encode_to_ratio(
+    run: Callable[[Target], object], root: Writer, nbytes: int, ratio: float
+) -> None:
+    """Run the codec on a lone array, with the bytes that ``ratio`` leaves."""
+    try:
+        run(Target("nbytes", max(int(nbytes / ratio) - root.nbytes, 1)))
+    except UnreachableSizeError as error:
+        raise _unreachable(ratio, nbytes, root.nbytes + error.needed) from None
+
+
+def _unreachable(ratio: float, nbytes: int, needed: int) -> ValueError:
+    return ValueError(
+        f"ratio={ratio:g} cannot be reached: it allows {int(nbytes / ratio)} bytes, and the file "
+        f"needs at least {needed}; ask for a ratio below {math.floor(10 * nbytes / needed) / 10}"
+    )
