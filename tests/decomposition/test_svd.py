@@ -171,3 +171,8 @@ class TestRandomized:
         )
         np.testing.assert_array_equal(first, again)
         assert not np.array_equal(first, other)
+
+
+def test_full_matrices_must_be_a_bool():
+    with pytest.raises(TypeError, match="True or False"):
+        tubal.svd(np.ones((2, 3, 4)), full_matrices="no")

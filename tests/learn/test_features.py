@@ -87,7 +87,7 @@ def test_with_no_tube_mode_it_is_ordinary_pca(rng, count, rank):
 
 
 @pytest.mark.parametrize("count", [3, 40])
-@pytest.mark.parametrize("basis", ["cosine", "fourier", np.fft.fft(np.eye(6))], ids="cfm")
+@pytest.mark.parametrize("basis", ["cosine", "fourier", 2 * np.eye(6)[::-1]], ids="cfm")
 def test_every_component_loses_nothing(rng, basis, count):
     X = samples(rng, count, (5, 6))
     pca = TubalPCA(basis=basis)

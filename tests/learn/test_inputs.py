@@ -59,7 +59,7 @@ def test_a_data_array_is_matched_by_dimension_name(chunks):
     images = xr.DataArray(X, dims=("sample", "y", "x"))
     images = images.chunk(sample=chunks) if chunks else images
     model = pca().fit(images)
-    for new in (images, images.transpose("x", "sample", "y"), images.rename(x="column"), X):
+    for new in (images, images.transpose("x", "sample", "y"), images.rename(sample="new"), X):
         assert_allclose(model.transform(new), FEATURES, atol=1e-10)
     assert isinstance(model.transform(images), da.Array) == bool(chunks)
 
@@ -147,3 +147,30 @@ def test_unknown_chunk_sizes_are_refused():
 def test_bad_parameters_are_refused_before_any_pass():
     with nothing_computes(), pytest.raises(ValueError, match="cutoff"):
         TubalPCA(basis="learned", cutoff=0).fit(da.from_array(X))
+
+
+def test_names_and_coordinates_that_differ_from_the_training_sets_are_errors():
+    images = xr.DataArray(X, {"y": np.arange(8)}, ("sample", "y", "x"))
+    model = pca().fit(images)
+    with pytest.raises(ValueError, match="rename"):
+        model.transform(images.rename(y="lat"))
+    with pytest.raises(ValueError, match="coordinate 'y'"):
+        model.transform(images.sortby("y", ascending=False))
+
+
+def test_sample_shape_admits_flat_samples_after_shaped_ones():
+    model = pca(sample_shape=(8, 8)).fit(X)
+    assert_array_equal(model.transform(X.reshape(-1, 64)), model.transform(X))
+
+
+@pytest.mark.parametrize(("dtype", "power"), [("f8", 600), ("f8", -600), ("f4", 80), ("f4", -80)])
+def test_labels_do_not_depend_on_the_scale(dtype, power):
+    plain = X.astype(dtype)
+    for model in TubalClassifier(3), TubalKMeans(4, rank=3, random_state=0):
+        found = (model.fit(x[:80], LABELS[:80]).predict(x) for x in (plain, plain * 2.0**power))
+        assert_array_equal(*found)
+
+
+def test_a_complex_basis_is_refused():
+    with pytest.raises(ValueError, match="fourier"):
+        pca(basis=np.fft.fft(np.eye(8))).fit(X)

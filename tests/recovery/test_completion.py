@@ -167,3 +167,9 @@ def test_any_array_is_filled_and_its_entries_kept(shape, transform, share):
 def test_bad_input_is_refused(a, missing, error, match):
     with pytest.raises(error, match=match):
         tubal.complete(a, missing=missing)
+
+
+def test_a_dask_mask_serves_a_numpy_array(rng):
+    a, hidden = np.ones((6, 4, 6)), rng.random((6, 4, 6)) < 0.2
+    lazy = pytest.importorskip("dask.array").from_array(hidden, 3)
+    np.testing.assert_allclose(tubal.complete(np.where(hidden, 9, a), missing=lazy), a)

@@ -187,3 +187,10 @@ def test_dask_computes_nothing(rng):
 def test_bad_input_is_refused(a, options, error, match):
     with pytest.raises(error, match=match):
         tubal.denoise(a, **options)
+
+
+def test_an_opaque_alpha_channel_does_not_hide_the_noise(rng):
+    y, x, c = np.ogrid[:48, :48, :4]
+    clean = np.where(c == 3, 1, np.sin(y / 9 + c) * np.cos(x / 7))
+    noisy = clean + 0.2 * rng.normal(size=clean.shape) * (c < 3)
+    assert np.std(tubal.denoise(noisy) - clean) < 0.5 * np.std(noisy - clean)

@@ -134,6 +134,8 @@ def lstsq(
 ) -> ArrayT:
     """The smallest ``x`` that minimises ``‖a ⋆ x − b‖``.
 
+    Under a transform matrix whose rows are not orthogonal, it is that of each slice instead.
+
     Parameters
     ----------
     a, b : array

@@ -117,6 +117,8 @@ def _solver(name: Any, seed: Any) -> Solver:
 
 def _checked_rank(on: Operands, rank: int | None, truncated: bool, full_matrices: bool) -> int:
     rows, columns = on.matrix_shape()
+    if full_matrices not in (True, False):
+        raise TypeError(f"full_matrices must be True or False, not {full_matrices!r}")
     if rank is not None and rank > min(rows, columns):
         raise ValueError(
             f"rank={rank} is above min(rows, columns) = {min(rows, columns)} for shape "

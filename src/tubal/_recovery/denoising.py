@@ -17,6 +17,8 @@ from tubal._recovery import noise
 
 _MOST_AXES = 4
 """Only this many of the longest axes are tried as rows and columns: six pairs."""
+_NARROW = 8
+"""Narrower slices show no noise at all if one row has none, as an opaque alpha channel does."""
 _SHARPNESS = 3
 """Weights that fall as this power of the expected error come within 0.1 dB of the best ones."""
 
@@ -79,8 +81,8 @@ def denoise(
     blend = len(views) > 1
     spectra = [backend.singular_values(v.slices()) for v in views if blend or noise_std is None]
     if noise_std is None:
-        # Signal that is too weak to be seen adds to every estimate, so the least is the best.
-        level = backend.apply(_least, *map(noise.noise_level, views, spectra), dtype=real)
+        choose = partial(_best_level, [min(v.matrix_shape()) < _NARROW for v in views])
+        level = backend.apply(choose, *map(noise.noise_level, views, spectra), dtype=real)
     else:
         level = backend.asarray(np.asarray(noise_std, real))
     if blend:
@@ -100,6 +102,18 @@ def _views(a: Any, transform: Any, axes: Any) -> list[Operands]:
     longest = sorted(range(len(shape)), key=lambda axis: -shape[axis])[:_MOST_AXES]
     pairs = combinations(sorted(axis for axis in longest if shape[axis] > 1), 2)
     return [operands(transform, pair, a=on.arrays[0]) for pair in pairs] or [on]
+
+
+def _best_level(narrow: list[bool], *levels: Array) -> Array:
+    """Signal that is too weak to be seen adds to every estimate, so the least is the best."""
+    xp = namespace(levels[0])
+    most = reduce(xp.maximum, levels)
+    return _least(
+        *(
+            xp.where(level < 1e-4 * most, most, level) if is_narrow and not all(narrow) else level
+            for is_narrow, level in zip(narrow, levels, strict=True)
+        )
+    )
 
 
 def _denoised(level: Array, on: Operands, weight: Array) -> Array:

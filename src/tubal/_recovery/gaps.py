@@ -6,6 +6,7 @@ import math
 import warnings
 from typing import Any
 
+import array_api_compat as compat
 import numpy as np
 
 from tubal._arguments import Operands
@@ -48,6 +49,8 @@ def with_gaps(on: Operands, missing: Any) -> Array:
 
 def _admitted(on: Operands, missing: Any) -> Array:
     missing = as_array("missing", missing)
+    if compat.is_dask_array(missing) and not on.backend.lazy:
+        missing = missing.compute()
     own, shape = backend_for(missing), tuple(on.arrays[0].shape)
     if not on.backend.accepts(own):
         raise TypeError(

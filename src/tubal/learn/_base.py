@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -81,6 +82,8 @@ class TubalEstimator(BaseEstimator):  # type: ignore[misc]
         except (TypeError, ValueError) as error:
             raise type(error)(f"invalid basis: {error}") from None
         require_orthogonal(frame, "basis")
+        if not frame.real:
+            raise ValueError('a basis matrix must be real: for the DFT, pass basis="fourier"')
         return frame.with_cutoffs(cutoffs(self.cutoff, frame))
 
     # Fitting
@@ -94,6 +97,8 @@ class TubalEstimator(BaseEstimator):  # type: ignore[misc]
         learned = {axis: _learned(batches, layout, axis) for axis in learned}
         scatter = scatter_of(batches, self._frame(layout, learned.__getitem__), layout.shape)
         self._adopt(Subspace.of(scatter, rank, tol), layout)
+        spread = self._subspace.norms[0] / math.sqrt(scatter.count)
+        self._unit = math.ldexp(0.5, math.frexp(spread)[1])  # A power of two changes no digit.
         return scatter
 
     def _adopt(self, subspace: Subspace, layout: Layout) -> None:
@@ -106,6 +111,10 @@ class TubalEstimator(BaseEstimator):  # type: ignore[misc]
     def _features(self, batches: Batches) -> Array:
         """Lazy if the samples are."""
         return batches.map(self._subspace.project, (self.n_components_,))
+
+    def _features_near_one(self, batches: Batches) -> Host:
+        """In memory and in units of `_unit`, so that their squares neither overflow nor vanish."""
+        return np.asarray(np.asarray(self._features(batches)) / self._unit)
 
     def _samples_with(self, features: Any) -> Array:
         """The inverse of `_features`, in the layout of the training set."""

@@ -79,16 +79,16 @@ class TubalClassifier(ClassifierMixin, TubalEstimator):  # type: ignore[misc]
         check_classification_targets(y)
         check_consistent_length(batches.array, y)
         self._fit(batches, layout)
-        self._neighbors = neighbors.fit(np.asarray(self._features(batches)), y)
+        self._neighbors = neighbors.fit(self._features_near_one(batches), y)
         self.classes_ = neighbors.classes_
         return self
 
     def predict(self, X: Any) -> NDArray[Any]:
         """The label of each sample. A tied vote goes to the first of `classes_`."""
-        features = np.asarray(self._features(self._new_samples(X)))
+        features = self._features_near_one(self._new_samples(X))
         return np.asarray(self._neighbors.predict(features))
 
     def predict_proba(self, X: Any) -> NDArray[np.float64]:
         """Each class's share of the vote, ``(n_samples, n_classes)``."""
-        features = np.asarray(self._features(self._new_samples(X)))
+        features = self._features_near_one(self._new_samples(X))
         return np.asarray(self._neighbors.predict_proba(features))

@@ -92,10 +92,11 @@ class TubalKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixi
         if len(batches) < self.n_clusters:
             raise ValueError(f"n_samples={len(batches)} should be >= n_clusters={self.n_clusters}.")
         self._fit(batches, layout)
-        kmeans.set_output(transform="default").fit(np.asarray(self._features(batches)))
+        kmeans.set_output(transform="default").fit(self._features_near_one(batches))
         self._kmeans = kmeans
-        self.labels_, self.inertia_, self.n_iter_ = kmeans.labels_, kmeans.inertia_, kmeans.n_iter_
-        self.cluster_centers_ = self._samples_with(kmeans.cluster_centers_)
+        self.labels_, self.n_iter_ = kmeans.labels_, kmeans.n_iter_
+        self.inertia_ = float(kmeans.inertia_) * self._unit * self._unit
+        self.cluster_centers_ = self._samples_with(kmeans.cluster_centers_ * self._unit)
         return self
 
     def predict(self, X: Any) -> NDArray[np.int32]:
@@ -106,7 +107,7 @@ class TubalKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixi
     def transform(self, X: Any) -> Any:
         """The distance from each sample's features to each centre, ``(n_samples, n_clusters)``."""
         features = self._features_like_centres(X)
-        return self._kmeans.transform(features)
+        return self._kmeans.transform(features) * self._unit
 
     def score(self, X: Any, y: Any = None) -> float:
         """Minus the sum of squared distances from the features to their nearest centres.
@@ -114,7 +115,7 @@ class TubalKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixi
         Fewer features score higher, so this cannot choose ``rank`` or ``cutoff``.
         """
         features = self._features_like_centres(X)
-        return float(self._kmeans.score(features))
+        return float(self._kmeans.score(features)) * self._unit * self._unit
 
     @property
     def _n_features_out(self) -> int:
@@ -122,5 +123,5 @@ class TubalKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixi
 
     def _features_like_centres(self, X: Any) -> NDArray[Any]:
         """scikit-learn's k-means takes only the precision that it was fitted in."""
-        features = np.asarray(self._features(self._new_samples(X)))
+        features = self._features_near_one(self._new_samples(X))
         return features.astype(self.cluster_centers_.dtype, copy=False)

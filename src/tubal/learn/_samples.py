@@ -26,6 +26,9 @@ class Layout(NamedTuple):
     """As in the training set: `shape`, or flat."""
     dims: tuple[Any, ...] | None
     """The dimension names, if the training set was a DataArray."""
+    indexes: dict[Any, Any]
+    """The coordinates of those that have any."""
+    takes_flat: bool
 
 
 def batches_of(X: Any, estimator: str) -> Batches:
@@ -57,18 +60,20 @@ def training_samples(X: Any, sample_shape: Any, estimator: str) -> tuple[Batches
             f"sample_shape={sample_shape!r} does not fit X of shape {batches.array.shape}: "
             f"each sample must have that shape, or be flat with {math.prod(shape)} features"
         )
-    dims = _dims(X)
-    return batches, Layout(shape, given, dims and dims[1:])
+    dims = (_dims(X) or ())[1:]
+    indexes = {dim: X.indexes[dim] for dim in dims if dim in X.indexes}
+    return batches, Layout(shape, given, dims or None, indexes, sample_shape is not None)
 
 
 def new_samples(X: Any, layout: Layout, estimator: str) -> Batches:
     """Samples like those of the training set. A DataArray's dimensions are matched by name."""
     dims = _dims(X)
-    if dims and layout.dims and set(layout.dims) <= set(dims):
-        X = X.transpose(..., *layout.dims)
+    if dims and layout.dims and len(dims) == len(layout.dims) + 1:
+        X = _aligned(X, layout.dims, layout.indexes, estimator)
     batches = batches_of(X, estimator)
     given = tuple(batches.array.shape[1:])
-    if given in (layout.given, layout.shape):
+    flat = layout.takes_flat and given == (math.prod(layout.shape),)
+    if flat or given in (layout.given, layout.shape):
         return batches
     if len(given) == len(layout.given) == 1:
         raise ValueError(
@@ -79,6 +84,21 @@ def new_samples(X: Any, layout: Layout, estimator: str) -> Batches:
         f"X has samples of shape {given}, but {estimator} is expecting samples of shape "
         f"{layout.given} as input. Samples lie along axis 0: for a single one, pass X[None]."
     )
+
+
+def _aligned(X: Any, dims: tuple[Any, ...], indexes: dict[Any, Any], estimator: str) -> Any:
+    if not set(dims) <= set(X.dims):
+        raise ValueError(
+            f"X has dimensions {X.dims}, but {estimator} was fitted on samples over {dims}: "
+            "rename them, or pass X.data to go by position"
+        )
+    for dim, index in indexes.items():
+        if dim in X.indexes and not X.indexes[dim].equals(index):
+            raise ValueError(
+                f"the coordinate {dim!r} of X differs from the training set's: "
+                "reindex it, or pass X.data to go by position"
+            )
+    return X.transpose(..., *dims)
 
 
 def _dims(X: Any) -> tuple[Any, ...] | None:

@@ -67,7 +67,7 @@ class Subspace:
         rows[self.order] = features.T
         c = NUMPY.unpack(rows, self.packing, self.frame.stack_dtype(dtype))
         x = beside(self.vectors.mT / _weights(self.frame), c) @ c
-        return np.asarray(NUMPY.from_slices(x, self.frame).real)
+        return np.asarray(NUMPY.from_slices(x, self.frame))
 
     def expand(self, shape: tuple[int, ...], features: Host, dtype: DType) -> Host:
         """The samples that have these features, each in ``shape``."""

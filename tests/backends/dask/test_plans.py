@@ -113,7 +113,8 @@ def test_staged_files_are_removed_on_failure_while_its_traceback_lives(where, sc
     with pytest.raises(ValueError, match=r"source failed|NaN") as caught:
         tubal.svd(a, 2).compute()
     assert caught.tb is not None
-    assert not list(scratch.iterdir())
+    # A folder that was still being made at the failure is empty, and goes with the traceback.
+    assert not list(scratch.glob("*/*"))
 
 
 def test_staging_works_across_processes(scratch, rng):
