@@ -13,6 +13,7 @@ default_role = "py:obj"
 myst_heading_anchors = 4
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
+autodoc_default_options = {"exclude-members": "set_score_request, set_fit_request"}
 napoleon_google_docstring = False
 napoleon_use_rtype = False
 

@@ -44,7 +44,7 @@ class TubalPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TubalEstimator
     ----------
     n_components_ : int
         The number of features.
-    explained_variance_, explained_variance_ratio_ : ndarray of shape (n_components_,)
+    explained_variance_, explained_variance_ratio_ : ndarray of shape ``(n_components_,)``
         The variance of each feature, and its share of the total, dropped frequencies included.
     mean_ : ndarray
         The mean sample, shaped as those of the training set.

@@ -14,7 +14,7 @@ def circulant(kernel: Array) -> Array:
 
     Parameters
     ----------
-    kernel : array of shape (rows, *tube_shape, inner)
+    kernel : array of shape ``(rows, *tube_shape, inner)``
         A tensor of any order.
 
     Returns
@@ -44,7 +44,7 @@ def toeplitz_hankel(kernel: Array) -> Array:
 
     Parameters
     ----------
-    kernel : array of shape (rows, *tube_shape, inner)
+    kernel : array of shape ``(rows, *tube_shape, inner)``
         One side of a symmetric kernel, from its centre outward. For the operator of
         ``x ↦ a ⋆c x``, apply the inverse of `gamma` to every tube mode of ``a``.
 
@@ -86,7 +86,7 @@ def bcirc(kernel: Array) -> Array:
 
     Parameters
     ----------
-    kernel : array of shape (rows, *tube_shape, inner)
+    kernel : array of shape ``(rows, *tube_shape, inner)``
         A tensor of ``N`` slices. With several tube modes, the blocks nest.
 
     Returns
@@ -141,9 +141,9 @@ def convolve(kernel: Array, x: Array, *, boundary: Literal["periodic", "reflect"
 
     Parameters
     ----------
-    kernel : array of shape (rows, *tube_shape, inner)
+    kernel : array of shape ``(rows, *tube_shape, inner)``
         With ``"reflect"``, one side of a symmetric kernel, from its centre outward.
-    x : array of shape (inner, *tube_shape, columns)
+    x : array of shape ``(inner, *tube_shape, columns)``
         The signal.
     boundary : {"periodic", "reflect"}
         How `x` goes on past its ends: it repeats, or it is mirrored with the end entry doubled

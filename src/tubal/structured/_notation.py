@@ -84,9 +84,9 @@ def facewise(a: Array, b: Array) -> Array:
 
     Parameters
     ----------
-    a : array of shape (rows, *tube_shape, inner)
+    a : array of shape ``(rows, *tube_shape, inner)``
         The left factor.
-    b : array of shape (inner, *tube_shape, columns)
+    b : array of shape ``(inner, *tube_shape, columns)``
         The right factor.
 
     Returns
@@ -160,7 +160,7 @@ def unfold(a: Array) -> Array:
 
     Parameters
     ----------
-    a : array of shape (rows, *tube_shape, columns)
+    a : array of shape ``(rows, *tube_shape, columns)``
         A tensor of ``N`` slices.
 
     Returns
@@ -183,7 +183,7 @@ def fold(matrix: Array, tube_shape: int | Sequence[int]) -> Array:
 
     Parameters
     ----------
-    matrix : array of shape (N * rows, columns)
+    matrix : array of shape ``(N * rows, columns)``
         The slices, one above another.
     tube_shape : int or sequence of int
         The lengths of the tube modes, whose product is ``N``.

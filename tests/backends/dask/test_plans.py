@@ -172,3 +172,14 @@ def test_a_slice_too_large_for_a_worker_needs_a_short_side():
         assert d.shape == (100, 2, 10**9)
         with pytest.raises(ValueError, match=r"square factor.*one worker"):
             tubal.svd(da.zeros((10**6, 2, 10**6), chunks=(10**5, 2, 10**5)), 5)
+
+
+@pytest.mark.parametrize("transform", ["cosine", "fourier"])
+def test_tall_slices_take_the_tree_too(transform, rng):
+    values = rng.normal(size=(600, 5, 4))
+    a = da.from_array(values, (150, 5, 4))
+    lazy = *tubal.qr(a, transform=transform), tubal.shrink(a, 50, transform=transform)
+    eager = *tubal.qr(values, transform=transform), tubal.shrink(values, 50, transform=transform)
+    for found, expected in zip(lazy, eager, strict=True):
+        assert "tubal-tree" in task_names(found)
+        np.testing.assert_allclose(found, expected, atol=1e-10)
