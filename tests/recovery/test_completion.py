@@ -1,3 +1,4 @@
+import array_api_strict
 import dask.array as da
 import numpy as np
 import pytest
@@ -160,7 +161,12 @@ def test_any_array_is_filled_and_its_entries_kept(shape, transform, share):
         (np.eye(3), np.eye(3), TypeError, "boolean"),
         (np.eye(3), np.ones(2, bool), ValueError, r"\(2,\) and a has shape \(3, 3\)"),
         (np.eye(3), np.ones((1, 3, 3), bool), ValueError, "broadcasts"),
-        (np.eye(3), da.ones(3, dtype=bool), TypeError, "same library"),
+        (
+            np.eye(3),
+            array_api_strict.ones(3, dtype=array_api_strict.bool),
+            TypeError,
+            "same library",
+        ),
         (np.ma.array([["a"]]), None, TypeError, "numbers"),
     ],
 )
@@ -171,5 +177,5 @@ def test_bad_input_is_refused(a, missing, error, match):
 
 def test_a_dask_mask_serves_a_numpy_array(rng):
     a, hidden = np.ones((6, 4, 6)), rng.random((6, 4, 6)) < 0.2
-    lazy = pytest.importorskip("dask.array").from_array(hidden, 3)
+    lazy = da.from_array(hidden, 3)
     np.testing.assert_allclose(tubal.complete(np.where(hidden, 9, a), missing=lazy), a)
