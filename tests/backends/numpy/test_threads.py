@@ -1,6 +1,8 @@
 """Our threads respect the user's limits, and leave BLAS as they found it."""
 
 import threading
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 
 import dask.array as da
 import numpy as np
@@ -42,6 +44,63 @@ def test_blas_has_one_thread_during_the_work_and_its_own_number_after(several):
         threads.run(lambda _: seen.append(blas_threads()), range(6))
         assert blas_threads() == before
     assert seen == [[1] * len(before)] * 6
+
+
+def overlapping_holds(look):
+    """What `look` gives on two live threads that take the limit, and leave it in that order."""
+    with ThreadPoolExecutor(1) as first, ThreadPoolExecutor(1) as second:
+        holds = [(first, ExitStack()), (second, ExitStack())]
+        for thread, stack in holds:
+            thread.submit(stack.enter_context, threads.on_this_thread()).result()
+        during = []
+        for thread, stack in holds:
+            during.append(thread.submit(look).result())
+            thread.submit(stack.close).result()
+        return during, [thread.submit(look).result() for thread, _ in holds]
+
+
+def test_one_thread_lifts_the_limit_that_another_set():
+    with threadpool_limits(2):
+        before = blas_threads()
+        assert overlapping_holds(blas_threads) == ([[1] * len(before)] * 2, [before] * 2)
+
+
+def test_a_limit_that_is_each_threads_own_is_set_and_lifted_in_each(monkeypatch):
+    class LikeMkl(threading.local):
+        num_threads = 4
+
+        def set_num_threads(self, count):
+            self.num_threads = count
+
+    pool = LikeMkl()
+    monkeypatch.setattr(threads, "_pools", lambda: ([], [pool]))
+    assert overlapping_holds(lambda: pool.num_threads) == ([1, 1], [4, 4])
+
+
+def test_other_threads_can_still_set_limits_after_ours():
+    def limited():
+        with threadpool_limits(2):
+            return blas_threads()
+
+    expected = limited()
+    with threads.on_this_thread():
+        pass
+    with ThreadPoolExecutor(1) as other:
+        assert other.submit(limited).result() == expected
+
+
+def test_dask_leaves_blas_as_it_was(rng):
+    a = da.from_array(rng.normal(size=(20, 20, 4000)), chunks=(20, 20, 200))
+    original = threadpool_info()
+    with ThreadPoolExecutor(1) as other:  # Once it ends, no thread owns the limit.
+        other.submit(threadpool_limits, 2).result()
+    before = blas_threads()
+    try:
+        tubal.svd(a, 3).compute(num_workers=2)
+        assert blas_threads() == before
+    finally:
+        with ThreadPoolExecutor(1) as other:
+            other.submit(threadpool_limits, original).result()
 
 
 def test_an_error_in_any_thread_stops_the_work_and_restores_blas(several):

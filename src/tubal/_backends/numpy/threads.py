@@ -20,17 +20,38 @@ _confined: ContextVar[bool] = ContextVar("confined", default=False)
 
 
 @cache
-def _blas() -> Any:
-    return ThreadpoolController().select(user_api="blas")
+def _pools() -> tuple[list[Any], list[Any]]:
+    """The BLAS libraries with one limit for the process, and those with one for each thread."""
+    shared: list[Any] = []
+    own: list[Any] = []
+    for pool in ThreadpoolController().select(user_api="blas").lib_controllers:
+        kind = pool.internal_api, getattr(pool, "threading_layer", None)
+        (own if kind[0] == "mkl" or kind == ("openblas", "openmp") else shared).append(pool)
+    return shared, own
+
+
+def _swap(pools: list[Any], counts: list[int] | None = None) -> list[int]:
+    """Set the number of threads of each pool, by default to one, and give the earlier numbers.
+
+    From threadpoolctl 3.8, the first thread to set OpenBLAS's limit owns it, and others are
+    ignored. Ours is set by one of Dask's threads and lifted by another, so none may own it.
+    """
+    before = [pool.num_threads for pool in pools]
+    for pool, count in zip(pools, counts or [1] * len(pools), strict=True):
+        disown = getattr(pool, "clear_controlling_thread", lambda force: None)
+        disown(force=True)
+        pool.set_num_threads(count)
+        disown(force=False)
+    return before
 
 
 class _BlasLimit:
-    """Holds BLAS at one thread while anyone needs it: the limit is process-wide."""
+    """Holds BLAS at one thread while anyone needs it."""
 
     def __init__(self) -> None:
         self.holders = 0
         self.allowed = 1
-        self.limiter: Any = None
+        self.before: list[int] = []
         self.lock = threading.Lock()
         # Before OpenBLAS 0.3.33, threaded products that run at the same time can be wrong.
         self.threaded = threading.RLock()
@@ -40,30 +61,33 @@ class _BlasLimit:
         self.lock, self.threaded = threading.Lock(), threading.RLock()
         if self.holders:
             self.holders = 0
-            self.limiter.restore_original_limits()
+            _swap(_pools()[0], self.before)
 
     def users_limit(self) -> int:
         """The number of threads that the user allows BLAS. Call it with the lock held."""
         if not self.holders:
             cpus = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else None
-            counts = [library.num_threads for library in _blas().lib_controllers]
+            counts = [pool.num_threads for pools in _pools() for pool in pools]
             self.allowed = max(1, min([cpus or os.cpu_count() or 1, *filter(None, counts)]))
         return self.allowed
 
     @contextmanager
     def held(self) -> Iterator[None]:
+        shared, own = _pools()
         with self.lock:
             if not self.holders:
                 self.users_limit()
-                self.limiter = _blas().limit(limits=1)
+                self.before = _swap(shared)
             self.holders += 1
+            mine = _swap(own)
         try:
             yield
         finally:
             with self.lock:
+                _swap(own, mine)
                 self.holders -= 1
                 if not self.holders:
-                    self.limiter.restore_original_limits()
+                    _swap(shared, self.before)
 
 
 _limit = _BlasLimit()
