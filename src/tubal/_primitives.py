@@ -39,8 +39,8 @@ class Primitives:
         """Whether ``kept`` rows of a transform are best applied as a matrix product."""
         return kept <= 512 and kept * length <= 2**22
 
-    def prefers_direct(self, short: int, long: int, rank: int) -> bool:
-        """Whether LAPACK's SVD beats the Gram route on slices of this shape."""
+    def prefers_direct(self, x: Array, rank: int) -> bool:
+        """Whether LAPACK's SVD beats the Gram route on these slices, no taller than wide."""
         return False
 
     def widen(self, x: Array) -> Array:

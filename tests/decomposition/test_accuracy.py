@@ -84,7 +84,7 @@ def test_every_spectrum_at_every_depth(xp, rng, spectrum, depth, dtype):
     for rows, columns in [(64, 64), (16, 600)]:
         s = np.broadcast_to(SPECTRA[spectrum](rows, depth), (3, rows))
         a = stored(xp, oracle.with_singular_values(rng, rows, columns, s, "fourier"), dtype)
-        for rank in (3, rows // 2):
+        for rank in (3, rows // 2, None):
             assert_as_good_as_direct(xp, a, tubal.svd(a, rank, transform="fourier"), "fourier")
 
 

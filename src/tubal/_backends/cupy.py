@@ -32,8 +32,8 @@ def _checked(routine: Callable[..., Any], *arrays: Array, **options: Any) -> Any
 class CuPyPrimitives(Primitives):
     """Each call waits for the device at most twice, however many slices there are."""
 
-    def prefers_direct(self, short: int, long: int, rank: int) -> bool:
-        return long <= BATCHED_SVD_SIZE
+    def prefers_direct(self, x: Array, rank: int) -> bool:
+        return bool(x.shape[2] <= BATCHED_SVD_SIZE)
 
     def widen(self, x: Array) -> Array:
         # In single precision a Gram matrix resolves too little, and the fallback is a loop.

@@ -2,7 +2,8 @@
 
 The eigenvalues of ``x xᴴ`` carry a rounding error in proportion to the largest, so only the
 strong components can be trusted. Each slice takes the cheapest route that meets the contract:
-the Gram matrix alone, a second one of what the strong components leave, or LAPACK.
+the Gram matrix alone, the same with its result verified, a second one of what the strong
+components leave, or LAPACK.
 """
 
 from __future__ import annotations
@@ -30,7 +31,7 @@ from tubal._kernels.direct import Triplets, direct, phases, signed
 from tubal._kernels.routing import Select, by_route
 from tubal._primitives import Primitives
 
-_TRUSTED, _HOPELESS = -1, 0  # Any other route is the number of strong components.
+_VERIFIED, _TRUSTED, _HOPELESS = -2, -1, 0  # Any other route is the number of strong components.
 
 
 class Gram(NamedTuple):
@@ -67,9 +68,15 @@ def gram_of(x: Array, ops: Primitives) -> Gram:
 
 def guarded(x: Array, rank: int, contract: Contract, ops: Primitives) -> Triplets:
     """The leading triplets of slices that are no taller than wide."""
-    first, routes = _attempt(x, rank, contract, ops)
+    whole = rank == x.shape[1]
+    first, routes = _attempt(x, rank, whole, contract, ops)
+    if whole and routes.max() > _HOPELESS:
+        verified, good = _verified(ops.widen(x), *first, contract, ops)
+        routes = np.where(good & (routes != _HOPELESS), _VERIFIED, routes)
 
     def finish(route: int, select: Select) -> Triplets:
+        if route == _VERIFIED:
+            return Triplets(*map(select, verified))
         left, sigma, tail = map(select, first)
         if route == _TRUSTED:
             return Triplets(left, sigma, right_vectors(select(x), left, sigma, ops), tail)
@@ -87,9 +94,12 @@ def right_vectors(x: Array, left: Array, sigma: Array, ops: Primitives) -> Array
 
 
 def _attempt(
-    x: Array, rank: int, contract: Contract, ops: Primitives
+    x: Array, rank: int, whole: bool, contract: Contract, ops: Primitives
 ) -> tuple[tuple[Array, Array, Array], Host]:
-    """Left vectors, singular values and tail from the Gram matrix, and each slice's route."""
+    """Left vectors, singular values and tail from the Gram matrix, and each slice's route.
+
+    ``whole`` says that the slices have no more than ``rank`` components, and so no tail.
+    """
     xp = namespace(x)
     gram = gram_of(x, ops)
     values, vectors = ops.eigensystem(gram.matrix, rank)
@@ -101,16 +111,34 @@ def _attempt(
     weakest = max((gram.rounding / (2 * contract.values)) ** 2, gram.rounding / contract.vectors)
     strong = kept >= weakest * values[:, :1]
     trusted = strong[:, -1]
-    if rank < x.shape[1]:
-        trusted = trusted & (tail >= gram.rounding * math.sqrt(rank) / contract.error)
-    else:
+    if whole:
         tail = xp.zeros_like(tail)
+    else:
+        trusted = trusted & (tail >= gram.rounding * math.sqrt(rank) / contract.error)
     # A second round reaches about as far down as the first, and no further.
     hopeful = (kept[:, -1] >= weakest**2 * values[:, 0]) & (gram.norm > 0)
     routes = xp.count_nonzero(strong, axis=-1)
     routes = xp.where(trusted, xp.full_like(routes, _TRUSTED), routes)
     routes = xp.where(hopeful, routes, xp.full_like(routes, _HOPELESS))
     return (left, gram.sigma(kept), gram.sigma(tail[:, None])[:, 0]), to_host(routes)
+
+
+def _verified(
+    x: Array, left: Array, sigma: Array, tail: Array, contract: Contract, ops: Primitives
+) -> tuple[Triplets, Host]:
+    """The full SVD from all the left vectors, and whether each slice's is good as it stands.
+
+    ``U (Uᴴ x)`` is ``x`` for any unitary ``U``. So this is an SVD if the rows of ``Uᴴ x`` are
+    orthogonal, which they mostly are long after the bound on their rounding has given up.
+    """
+    xp = namespace(x)
+    right = right_vectors(x, left, sigma, ops)
+    lengths = xp.sqrt(real(xp.vecdot(right, right)))
+    right /= nonzero_or_one(lengths)[..., None]
+    sigma = sigma * lengths
+    falling = xp.all(sigma[:, 1:] <= sigma[:, :-1], axis=-1)
+    good = falling & (_defect(right, ops) <= contract.vectors / 2)
+    return Triplets(left, sigma, right, tail), to_host(good)
 
 
 def _refined(
@@ -128,7 +156,8 @@ def _refined(
     if sigma.shape[1] == rank:
         tail, good = frobenius(rest, axis=(-2, -1)), np.ones(x.shape[0], bool)
     else:
-        (weak_left, weak, tail), routes = _attempt(rest, rank - sigma.shape[1], contract, ops)
+        missing, whole = rank - sigma.shape[1], rank == x.shape[1]
+        (weak_left, weak, tail), routes = _attempt(rest, missing, whole, contract, ops)
         left = xp.concat([left, weak_left], axis=1)
         right = xp.concat([right, right_vectors(rest, weak_left, weak, ops)], axis=1)
         sigma = xp.concat([sigma, xp.minimum(weak, sigma[:, -1:])], axis=1)

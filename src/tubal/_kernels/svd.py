@@ -44,7 +44,7 @@ def triplets(x: Array, rank: int, solver: Solver, ops: Primitives) -> Triplets:
     contract, dtype = contract_for(x), precision(x)
     if solver.name == "randomized":
         return randomized(x, rank, contract, ops, solver.seed)
-    if solver.name == "direct" or is_traced(x) or ops.prefers_direct(x.shape[1], x.shape[2], rank):
+    if solver.name == "direct" or is_traced(x) or ops.prefers_direct(x, rank):
         return direct(ops.widen(x), rank, contract, ops).cast(dtype)
     return guarded(x, rank, contract, ops)
 

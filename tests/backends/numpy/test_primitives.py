@@ -21,24 +21,6 @@ def test_every_route_of_the_dct_is_scipys(length, dtype, rng):
     np.testing.assert_allclose(tubal.from_spectrum(spectrum, transform="dct"), a, atol=tol)
 
 
-@pytest.mark.parametrize("axes", [(0, 2), (2, 0), (1, 2), (2, 1), (0, 1)])
-@pytest.mark.parametrize("rows", [1, 5])
-def test_tubes_transformed_in_one_call_give_what_the_matrix_gives(axes, rows, rng):
-    a = np.ascontiguousarray(np.moveaxis(rng.normal(size=(rows, rows, 60)), (0, 1), axes))
-    a.flags.writeable = False
-
-    def results(**how):
-        d = tubal.svd(a, 1, **how)
-        yield from (d.reconstruct(), *d, d.expand(d.project(a)), d.reconstruct(np.s_[:1, :1, :1]))
-        yield from (d.reconstruct(), tubal.matmul(a, a, **how), *tubal.qr(a, **how))
-        yield from (tubal.solve(a, a, **how), tubal.pinv(a, **how), tubal.shrink(a, 2, **how))
-
-    matrix = scipy.fft.dct(np.eye(60), axis=0, norm="ortho")
-    fast, plain = (list(results(transform=t, axes=axes)) for t in ("dct", matrix))
-    for found, expected in zip(fast, plain, strict=True):
-        np.testing.assert_allclose(found, expected, atol=1e-9)
-
-
 @pytest.mark.parametrize("rank", [1, 7, 28, 60])
 @pytest.mark.parametrize("is_complex", [False, True])
 def test_lapack_gives_the_leading_eigenvectors(rank, is_complex, rng):
@@ -77,4 +59,23 @@ def test_data_with_an_offset_never_needs_the_direct_solver(offset, monkeypatch, 
     with monkeypatch.context() as patch:
         patch.setattr(type(NUMPY.ops), "svd", None)
         d = tubal.svd(a, 10)
+    assert_as_good_as_direct(libraries.load("numpy"), a, d, "cosine")
+
+
+@pytest.mark.parametrize("depth", [0, 2, 3.5, 5])
+@pytest.mark.parametrize("columns", [40, 300])
+def test_nor_does_the_full_svd_of_data_that_is_not_singular(depth, columns, monkeypatch, rng):
+    s = np.broadcast_to(np.logspace(0, -depth, 40), (6, 40))
+    a = oracle.with_singular_values(rng, 40, columns, s, "cosine")
+    with monkeypatch.context() as patch:
+        patch.setattr(type(NUMPY.ops), "svd", None)
+        d = tubal.svd(a)
+    assert_as_good_as_direct(libraries.load("numpy"), a, d, "cosine")
+
+
+def test_a_blank_border_sends_the_full_svd_straight_to_the_direct_solver(monkeypatch, rng):
+    a = np.pad(rng.normal(size=(38, 6, 48)), [(1, 1), (0, 0), (1, 1)])
+    with monkeypatch.context() as patch:
+        patch.setattr(type(NUMPY.ops), "eigensystem", None)
+        d = tubal.svd(a)
     assert_as_good_as_direct(libraries.load("numpy"), a, d, "cosine")

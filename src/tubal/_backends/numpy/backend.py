@@ -8,13 +8,12 @@ from collections.abc import Callable, Sequence
 from itertools import product
 
 import numpy as np
-import scipy.fft
 
 from tubal._arrays import Array, DType, Host, frobenius, real_part
 from tubal._backends.base import scaled
 from tubal._backends.eager import EagerBackend, Work, spans
-from tubal._backends.numpy import tuning
-from tubal._backends.numpy.primitives import NumPyPrimitives, is_smooth
+from tubal._backends.numpy import tuning, unmoved
+from tubal._backends.numpy.primitives import NumPyPrimitives
 from tubal._backends.numpy.threads import InTurn, run, thread_count
 from tubal._kernels.accuracy import contract_for
 from tubal._transforms import Frame, Pick, forward, inverse
@@ -131,9 +130,9 @@ class NumPyBackend(EagerBackend):
         self, a: Array, frame: Frame, dtype: DType, dropped: list[float] | None
     ) -> Array:
         """The stack of ``a``. What the cutoff drops from each block is added to ``dropped``."""
-        if a.dtype == dtype and a.flags.c_contiguous and _in_one_call(frame):
+        if a.dtype == dtype and unmoved.suits(a, frame):
             self.reserve(a.shape, dtype)
-            return _whole(scipy.fft.dct, a, frame).transpose(frame.order)
+            return unmoved.transform(a, frame).transpose(frame.order)
         a = a.transpose(frame.order)
         # The stack keeps the input's order of rows and columns in memory: BLAS takes either.
         swapped = abs(a.strides[-2]) < abs(a.strides[-1]) and a.shape[-2] > 1
@@ -167,9 +166,10 @@ class NumPyBackend(EagerBackend):
     ) -> Array:
         shape, dtype = self._restored(x, frame, pick)
         self.reserve(shape, dtype)
-        if x.dtype == dtype and _in_one_call(frame) and (not pick or pick[0] is None):
+        if len(shape) == 3 and x.dtype == dtype and (not pick or pick[0] is None):
             a = x.transpose(frame.unorder)
-            return _whole(scipy.fft.idct, a, frame, overwrite_x=spent and a.flags.c_contiguous)
+            if unmoved.suits(a, frame):
+                return unmoved.transform(a, frame, back=True, spent=spent)
         result = np.empty(shape, dtype)
         a = result.transpose(frame.order)
         if frame.order[-2] > frame.order[-1]:
@@ -207,21 +207,6 @@ def _step(count: int, size: int, workspace: float, most: int) -> int:
     step = max(int(min(most, allowed / workspace)) // size, 1)
     # Every thread gets as many as the others.
     return -(-count // (threads * -(-count // (threads * step))))
-
-
-def _in_one_call(frame: Frame) -> bool:
-    """Whether SciPy's FFT is fast for this frame, and leaves slices that BLAS can read.
-
-    It then beats blocks, each of which is copied twice.
-    """
-    if len(frame.modes) != 1 or not frame.real or frame.is_cut or frame.order[0] == 2:
-        return False
-    kind, length = frame.modes[0].kind, frame.tube_size
-    return kind in ("cosine", "dct") and length > tuning.MATRIX_ROWS and is_smooth(length)
-
-
-def _whole(transform: Callable[..., Array], a: Array, frame: Frame, **options: bool) -> Array:
-    return transform(a, axis=frame.order[0], norm="ortho", workers=thread_count(), **options)
 
 
 def _energy(x: Array) -> float:

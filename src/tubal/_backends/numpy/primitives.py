@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import scipy.linalg
 from tubal._arrays import Array
 from tubal._backends.eager import spans
 from tubal._backends.numpy import folded, lapack, tuning
+from tubal._backends.numpy.threads import on_this_thread
 from tubal._primitives import Primitives, Vectors
 
 
@@ -20,10 +22,14 @@ class NumPyPrimitives(Primitives):
     def prefers_matrix(self, length: int, kept: int) -> bool:
         return kept <= tuning.MATRIX_ROWS and kept * length <= tuning.MATRIX_ENTRIES
 
-    def prefers_direct(self, short: int, long: int, rank: int) -> bool:
-        if short * long <= 256 and long < 4 * short:
+    def prefers_direct(self, x: Array, rank: int) -> bool:
+        count, short, long = x.shape
+        if long >= tuning.DIRECT_ASPECT * short:
+            return False
+        if short * long <= tuning.DIRECT_ENTRIES:
             return True
-        return rank == short and long < tuning.DIRECT_ASPECT * short
+        # A blank border makes every slice singular, so one shows that no Gram matrix would serve.
+        return rank == short and _is_singular(self.gram(x[None, count // 2])[0])
 
     def widen(self, x: Array) -> Array:
         # In single precision a Gram matrix resolves too little, and np.linalg widens anyway.
@@ -74,13 +80,20 @@ class NumPyPrimitives(Primitives):
         return np.ones(len(x), bool)
 
     def eigvalsh(self, x: Array) -> Array:
-        return lapack.Tridiagonal(x).values[:, ::-1] if _reduces(x) else super().eigvalsh(x)
+        return self.eigensystem(x)[0] if _reduces(x) else super().eigvalsh(x)
 
     def eigensystem(self, x: Array, expected: int = 0) -> tuple[Array, Vectors]:
         if expected > tuning.PARTIAL_EIGEN_SHARE * x.shape[-1] or not _reduces(x):
             return super().eigensystem(x)
-        reduced = lapack.Tridiagonal(x)
-        return reduced.values[:, ::-1], reduced.vectors
+        threads = on_this_thread if x.shape[-1] < tuning.THREADED_EIGEN_SIZE else nullcontext
+        with threads():
+            reduced = lapack.Tridiagonal(x)
+
+        def vectors(rank: int) -> Array:
+            with threads():
+                return reduced.vectors(rank)
+
+        return reduced.values[:, ::-1], vectors
 
 
 def _strips(x: Array) -> list[slice]:
@@ -89,6 +102,15 @@ def _strips(x: Array) -> list[slice]:
         return [slice(None)]
     width = max(tuning.BLOCK_BYTES // (16 * x.shape[0] * x.shape[1]), tuning.STRIP_COLUMNS)
     return spans(x.shape[2], width)
+
+
+def _is_singular(gram: Array) -> bool:
+    """Whether the least eigenvalue is lost in rounding."""
+    try:
+        np.linalg.cholesky(gram - 1e-14 * np.trace(gram).real * np.eye(len(gram)))
+    except np.linalg.LinAlgError:
+        return True
+    return False
 
 
 def is_smooth(length: int) -> bool:

@@ -19,13 +19,17 @@ WORKSPACE_BYTES = 1_200_000
 RECYCLED_BYTES = 30_000_000
 """Temporaries up to this size are reused by the allocator, whose own limit is 32 MiB."""
 FEW_SLICES = 12
-LARGE_SLICE_BYTES = 2**21
+LARGE_SLICE_BYTES = 2**25
 """Fewer and larger slices than these go one at a time, with BLAS's threads within each."""
 STRIP_COLUMNS = 256
 """The narrowest strip of a slice whose Gram matrix BLAS forms at full speed."""
 
 MATRIX_ROWS = 48
 """A plain matrix product with up to this many rows is the fastest transform."""
+UNMOVED_LENGTH = 100
+"""And with up to this many, where it needs no copy of its input or its result."""
+UNMOVED_COLUMNS = 48
+"""That takes one product for each row of the array, which pays from this width."""
 FOLD_LENGTH = 48
 """From this length, folding a tube in half saves more than its extra pass costs."""
 FOLDED_LENGTH = 256
@@ -39,5 +43,10 @@ PARTIAL_EIGEN_SIZE = 24
 """From this size, computing only the wanted eigenvectors beats a batched ``eigh``."""
 PARTIAL_EIGEN_SHARE = 0.4
 """And up to this share of them."""
-DIRECT_ASPECT = 1.5
-"""Slices squarer than this have weak components, so a full SVD goes straight to LAPACK."""
+THREADED_EIGEN_SIZE = 1200
+"""From this size, the eigensolver gains from BLAS's threads. Below it they can double its time:
+NumPy and SciPy each bring a pool, and the one that ran last spins on the cores for a while."""
+DIRECT_ASPECT = 4
+"""On slices squarer than this, a Gram matrix that fails wastes much of an SVD's time."""
+DIRECT_ENTRIES = 256
+"""And those with no more entries go straight to LAPACK."""
