@@ -133,11 +133,13 @@ def _verified(
     """
     xp = namespace(x)
     right = right_vectors(x, left, sigma, ops)
-    lengths = xp.sqrt(real(xp.vecdot(right, right)))
-    right /= nonzero_or_one(lengths)[..., None]
+    products = ops.gram(right)
+    lengths = xp.sqrt(real(xp.linalg.diagonal(products)))
+    scale = 1 / nonzero_or_one(lengths)[..., None]
+    right *= scale
     sigma = sigma * lengths
     falling = xp.all(sigma[:, 1:] <= sigma[:, :-1], axis=-1)
-    good = falling & (_defect(right, ops) <= contract.vectors / 2)
+    good = falling & (_defect(products * scale * scale.mT) <= contract.vectors / 2)
     return Triplets(left, sigma, right, tail), to_host(good)
 
 
@@ -162,7 +164,7 @@ def _refined(
         right = xp.concat([right, right_vectors(rest, weak_left, weak, ops)], axis=1)
         sigma = xp.concat([sigma, xp.minimum(weak, sigma[:, -1:])], axis=1)
         good = routes == _TRUSTED
-    defect = xp.maximum(_defect(left, ops), _defect(right, ops))
+    defect = xp.maximum(_defect(ops.gram(left)), _defect(ops.gram(right)))
     good &= to_host(defect <= contract.vectors / 2)
     result = signed(Triplets(left, sigma, right, tail), contract)
 
@@ -172,7 +174,7 @@ def _refined(
     return Triplets(*by_route(good, finish))
 
 
-def _defect(vectors: Array, ops: Primitives) -> Array:
-    """How far each slice's vectors are from orthonormal."""
-    xp = namespace(vectors)
-    return xp.max(xp.abs(ops.gram(vectors) - identity(vectors.shape[1], vectors)), axis=(-2, -1))
+def _defect(products: Array) -> Array:
+    """How far from orthonormal the vectors with these inner products are, for each slice."""
+    xp = namespace(products)
+    return xp.max(xp.abs(products - identity(products.shape[1], products)), axis=(-2, -1))
